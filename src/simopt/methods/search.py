@@ -1,0 +1,60 @@
+"""The contract of every method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from simopt.problem import Allowance, Array, Problem
+from simopt.simulation.records import Evaluation, Request
+
+
+class Search(ABC):
+    """A search in the problem's search coordinates, where the start is the origin and lower is better.
+
+    A search draws all its randomness from ``rng`` and never reads the clock: a run resumes by asking and
+    telling a new search everything again. It does not use the problem's simulator, ``exact`` or ``optimum``.
+    """
+
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self.problem, self.space, self.rng = problem, problem.space, rng
+        self.start: Array = np.zeros(problem.space.dimension)
+
+    @abstractmethod
+    def ask(self, left: Allowance) -> list[Request] | None:
+        """The next call: an empty list for a step that costs nothing, or None when the search has converged.
+
+        A call that ``left`` cannot pay for ends the search. ``left`` grows when a user extends the budget.
+        """
+
+    @abstractmethod
+    def tell(self, evaluations: Sequence[Evaluation]) -> None:
+        """Take an evaluation for each request of the last ``ask``, in order. Any of them may have failed."""
+
+    @abstractmethod
+    def recommend(self) -> Array:
+        """The best design so far, inside the bounds. Works at any time and changes nothing."""
+
+    def learn(self, evaluations: Sequence[Evaluation]) -> None:
+        """Take earlier evaluations, which may lie outside the bounds, before the first ``ask``."""
+        if best := best_of(e for e in evaluations if self.space.contains(e.design)):
+            self.start = self.space.clip(best.design)
+
+    def diagnostics(self) -> dict[str, float]:
+        """Figures about the last call, for TensorBoard. Changes nothing."""
+        return {}
+
+    def requests(self, designs: Iterable[Array], samples: int, *, common: bool = True) -> list[Request]:
+        """Requests for ``designs``, moved inside the bounds; with ``common``, all on the same random numbers."""
+        requests: list[Request] = []
+        for design in designs:
+            if not (common and requests):
+                x, seed = self.problem.inputs.draw(samples, self.rng), int(self.rng.integers(2**63))
+            requests.append(Request(self.space.clip(design), x, seed))
+        return requests
+
+
+def best_of(evaluations: Iterable[Evaluation]) -> Evaluation | None:
+    """The real simulator's best evaluation: feasible before infeasible, and working before mostly failing."""
+    working = [e for e in evaluations if not e.failed and not e.fidelity]
+    return min(working, key=lambda e: (e.violation, e.failure_rate > 0.5, e.value), default=None)

@@ -1,0 +1,1 @@
+"""Running simulators, and counting and storing their samples. Needs no torch."""

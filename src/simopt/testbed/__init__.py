@@ -1,0 +1,42 @@
+"""The built-in problems, by name. Each loads its module only when it is asked for."""
+
+import importlib
+
+from simopt.errors import SimoptError, unknown
+from simopt.problem import Family, Problem
+
+# name -> the module with a function of that name, which returns a Problem or a Family
+_MODULES = {
+    "three_hump": "humps",
+    "three_hump_family": "humps",
+    "submanifold_hump": "humps",
+    "submanifold_hump_family": "humps",
+    "rosenbrock": "rosenbrock",
+    "rosenbrock_family": "rosenbrock",
+    "submanifold_rosenbrock": "rosenbrock",
+    "boston": "boston",
+    "sphere_boundary": "spheres",
+    "sphere_interior": "spheres",
+    "wireless_conference": "wireless",
+    "wireless_conference_family": "wireless",
+    "wireless_office": "wireless",
+    "wireless_office_family": "wireless",
+    "muon_shield": "muon",
+    "muon_shield_family": "muon",
+}
+# module -> the options that its functions take
+_OPTIONS = {"spheres": ("dimension",), "wireless": ("engine", "scene"), "muon": ("engine", "spectrum")}
+NAMES = tuple(_MODULES)
+
+
+def built_in(name: str, **options: object) -> Family:
+    """The problem or family called ``name``. Options that are None keep their defaults."""
+    if name not in _MODULES:
+        raise unknown("problem", name, NAMES)
+    given = {key: value for key, value in options.items() if value is not None}
+    for key in given:
+        if key not in _OPTIONS.get(_MODULES[name], ()):
+            takers = [other for other, module in _MODULES.items() if key in _OPTIONS.get(module, ())]
+            raise SimoptError(f"{name} takes no {key}. Leave it out, or choose from: {', '.join(takers)}.")
+    found = getattr(importlib.import_module(f"simopt.testbed.{_MODULES[name]}"), name)(**given)
+    return Family.of(found) if isinstance(found, Problem) else found
