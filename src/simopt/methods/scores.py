@@ -1,0 +1,68 @@
+"""One number for each evaluation, with constraints and failures folded in."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from simopt.problem import Array
+from simopt.simulation.records import Evaluation
+
+MAX_VIOLATING = 0.3
+MAX_RISES = 30
+
+
+def works(evaluation: Evaluation) -> bool:
+    """Whether at least half of the samples succeeded. The rest of a design that mostly fails is no guide."""
+    return evaluation.failure_rate <= 0.5
+
+
+def measured(evaluations: Sequence[Evaluation]) -> tuple[Array, Array]:
+    """The values (n,) and the constraints' means (n, constraints) of the designs that work."""
+    working = [e for e in evaluations if works(e)]
+    return np.array([e.value for e in working]), np.array([e.constraints.mean(axis=0) for e in working])
+
+
+def failures_last(scores: Array, evaluations: Sequence[Evaluation]) -> Array:
+    """Spread the ``scores`` of the designs that work over all ``evaluations``; the others score worse."""
+    worst = scores.max()
+    full = np.full(len(evaluations), worst + (scores.std() or 0.1 * abs(worst) or 1.0))
+    full[[works(e) for e in evaluations]] = scores
+    return full
+
+
+class Penalty:
+    """The exact penalty  value + Σ λᵢ max(cᵢ, 0),  where cᵢ is the mean of constraint i at the design.
+
+    λᵢ starts at the ratio of the spreads of the value and of cᵢ over the first call that violates it, so units
+    do not matter. It is multiplied by e after each stage in which over 30% of the designs violated the
+    constraint, unless the violation is falling already. A distribution of designs settles where the share
+    λ*/λ of them violates a constraint with multiplier λ*, so its centre ends on the feasible side.
+    """
+
+    def __init__(self, constraints: int) -> None:
+        self.weights = np.zeros(constraints)
+        self._rises = np.zeros(constraints)
+        self._stage: list[Array] = []
+        self._violation = np.full(constraints, np.inf)
+
+    def scores(self, evaluations: Sequence[Evaluation]) -> Array:
+        """(n,), for a call in which at least one design works."""
+        values, constraints = measured(evaluations)
+        return failures_last(values + np.maximum(constraints, 0) @ self.weights, evaluations)
+
+    def adapt(self, evaluations: Sequence[Evaluation], stage: int) -> None:
+        """Take a call in which at least one design works. A stage is ``stage`` calls long."""
+        values, constraints = measured(evaluations)
+        for index in np.flatnonzero((self.weights == 0) & (constraints > 0).any(axis=0)):
+            column = constraints[:, index]
+            spread = column.std() if np.ptp(column) else column[0]
+            self.weights[index] = (values.std() if np.ptp(values) else abs(values[0]) or 1.0) / spread
+        self._stage.append(np.maximum(constraints, 0))
+        if len(self._stage) >= stage:
+            excess, self._stage = np.concatenate(self._stage), []
+            stuck = excess.mean(axis=0) > 0.7 * self._violation
+            rise = stuck & ((excess > 0).mean(axis=0) > MAX_VIOLATING) & (self._rises < MAX_RISES)
+            self.weights[rise] *= math.e
+            self._rises += rise
+            self._violation = excess.mean(axis=0)
