@@ -1,0 +1,219 @@
+"""Tables with a header: the CSV files that people save, and what simulators print."""
+
+import csv
+import math
+import os
+import re
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simopt.errors import SimoptError
+from simopt.files.headers import SPACES, Header, find_header, guard, is_filler, split
+from simopt.files.numbers import could_be_thousands, parse_number
+from simopt.files.text import read_text
+
+MAX_BYTES = 500_000_000
+MAX_COLUMNS = 10_000
+_BLOCK = 200_000  # cells converted at once
+_JOINT = "\0"  # between the cells of a stored row: no text has it
+_AS_PYTHON = str.maketrans(",Dd", ".ee")
+_NUMBER_START = frozenset("0123456789")
+
+
+class Table:
+    """Named columns. Cells stay text until they are asked for, so other columns may hold anything.
+
+    Attributes:
+        names: The header's cells, without empty ones.
+        skipped: In a program's output, the first line after the header that was taken for a log line.
+    """
+
+    def __init__(self, lines: list[str], header: Header, source: str, printed: bool) -> None:
+        self.names = tuple(name for name in header.names if name)
+        self.skipped: str | None = None
+        self._header, self._source, self._printed = header, source, printed
+        self._rows: list[str] = []
+        self._lines: list[int] = []
+        self._gather(lines)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __contains__(self, name: str) -> bool:
+        return bool(self._matches(name))
+
+    def numbers(self, names: Sequence[str], *, empty_is_nan: bool = False) -> NDArray[np.float64]:
+        """The named columns, (rows, len(names))."""
+        columns, width = [self._column(name) for name in names], len(self._header.names)
+        values, step = np.empty((len(self), len(columns))), _BLOCK // width
+        for first in range(0, len(self), step):
+            cells = _JOINT.join(self._rows[first : first + step]).split(_JOINT)
+            for place, column in enumerate(columns):
+                block = self._convert(cells[column::width], first, names[place], empty_is_nan)
+                values[first : first + step, place] = block
+        return values
+
+    def _matches(self, name: str) -> list[int]:
+        """Letter case decides only between columns that differ in nothing else."""
+        names, name = self._header.names, name.strip()
+        exact = [column for column, own in enumerate(names) if own == name]
+        return exact or [column for column, own in enumerate(names) if own.casefold() == name.casefold()]
+
+    def _column(self, name: str) -> int:
+        matches, place = self._matches(name), f"{self._source}, line {self._header.index + 1}"
+        if not matches:
+            raise SimoptError(
+                f"{place}: expected a column {name!r}, got {list(self.names)!s:.500}. Add or rename the column."
+            )
+        if len(matches) > 1:
+            raise SimoptError(f"{place}: the column {name!r} appears twice. Rename or remove one.")
+        return matches[0]
+
+    def _gather(self, lines: list[str]) -> None:
+        header, width = self._header, len(self._header.names)
+        numbered = enumerate(lines[header.index + 1 :], header.index + 2)
+        for number, line in numbered:
+            if line[:1] not in _NUMBER_START and (is_filler(line) or line == lines[header.index]):
+                continue
+            if '"' in line and not self._printed:
+                line = self._whole_row(line, number, numbered)
+            cells = split(line, header.delimiter)
+            if len(cells) > width and not "".join(cells[width:]).strip():
+                del cells[width:]
+            elif len(cells) < width and header.delimiter != SPACES and len(cells) > 1:
+                cells += [""] * (width - len(cells))  # spreadsheets drop the delimiters of empty last cells
+            if self._printed and (len(cells) != width or not self._is_data(cells)):
+                self.skipped = self.skipped or f"line {number}, {line.strip()!r:.100}"
+            elif len(cells) != width:
+                raise SimoptError(
+                    f"{self._source}, line {number}: expected {width} cells as in the header on line "
+                    f"{header.index + 1}, got {len(cells)} in {line.strip()!r:.100}. Mend the row, or put # before "
+                    "it. With decimal commas, separate the cells by semicolons."
+                )
+            else:
+                self._rows.append(_JOINT.join(cells))
+                self._lines.append(number)
+
+    def _whole_row(self, line: str, number: int, numbered: Iterator[tuple[int, str]]) -> str:
+        """``line`` with the next ones, while a quoted cell is open."""
+        mark = re.escape(self._header.delimiter)
+        if line.count('"') % 2 == 0 or not re.search(rf'(?:^|{mark}) *"(?:[^"]|"")*+$', line):
+            return line
+        parts = [line]
+        for _, more in numbered:
+            parts.append(more)
+            if more.count('"') % 2:
+                return " ".join(parts)
+        raise SimoptError(
+            f"{self._source}, line {number}: a quotation mark is never closed. Close or remove it."
+        )
+
+    def _is_data(self, cells: list[str]) -> bool:
+        for column in self._header.numeric or range(len(cells)):
+            try:
+                float(cells[column])
+            except ValueError:
+                if cells[column].strip() and parse_number(cells[column]) is None:
+                    return False
+        return True
+
+    def _convert(self, cells: list[str], first: int, name: str, empty_is_nan: bool) -> Any:
+        def fault(row: int, text: str) -> SimoptError:
+            return SimoptError(f"{self._source}, line {self._lines[first + row]}, column {name!r}: {text}")
+
+        text = "\n".join(cells)
+        for mark in ",.":
+            if mark in text and not self._is_decimal(mark):
+                if match := re.search(rf"(?m)^[^\S\n]*({could_be_thousands(mark)})[^\S\n]*$", text):
+                    raise fault(
+                        text.count("\n", 0, match.start()),
+                        f"{match[1]} is ambiguous, as {mark!r} may mark decimals or thousands. "
+                        f"Write {match[1].replace(mark, '')} or {match[1]}0.",
+                    )
+        if "_" not in text:  # Python alone reads 1_0 as ten
+            with suppress(ValueError):
+                return np.array(text.translate(_AS_PYTHON).split("\n"), dtype=np.float64)
+        values = []
+        for row, cell in enumerate(cells):
+            if (value := parse_number(cell)) is None and cell.strip():
+                raise fault(
+                    row, f"{cell.strip()!r:.60} is not a number. Write one like 1.5e-3, with no unit."
+                )
+            if value is None and not empty_is_nan:
+                raise fault(row, "the cell is empty. Fill it in, or remove the row.")
+            values.append(math.nan if value is None else value)
+        return values
+
+    def _is_decimal(self, mark: str) -> bool:
+        """Whether the delimiter and the other cells show that ``mark`` in 1,234 or 1.234 marks decimals."""
+        semicolons = self._header.delimiter == ";"
+        if mark == ",":
+            return "." not in self._marks and (semicolons or "," in self._marks)
+        return self._printed or ("," not in self._marks and (not semicolons or "." in self._marks))
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        """The decimal marks of the cells that can be read in only one way."""
+        text = _JOINT.join(["", *self._rows, ""])
+        plain = r"\0 *(?!{0} *\0)[-+−]?(?:\d+[{2}])*\d*[{1}]\d+(?:[eEdD][-+]?\d+)? *\0"
+        return {
+            mark
+            for mark, other in (",.", ".,")
+            if mark in text and re.search(plain.format(could_be_thousands(mark), mark, other), text)
+        }
+
+
+def read_table(path: str | os.PathLike[str], expected: Sequence[str] = ()) -> Table:
+    """The table in a file. ``expected`` names help to tell the header from what stands above it."""
+    return parse_table(read_text(path, MAX_BYTES), str(path), expected)
+
+
+def parse_table(text: str, source: str, expected: Sequence[str] = (), *, printed: bool = False) -> Table:
+    """The table in ``text``, which errors call ``source``.
+
+    In text that a program ``printed``, lines that are not rows of numbers are log lines. The caller should check
+    the number of rows.
+    """
+    lines = text.split("\n")
+    header = find_header(lines, expected)
+    if header is None:
+        names = f", such as {','.join(expected)!s:.200}" if expected else ""
+        raise SimoptError(f"{source} has no header. Put a line of column names above the numbers{names}.")
+    if len(header.names) > MAX_COLUMNS:
+        raise SimoptError(
+            f"{source} has {len(header.names):,} columns; the limit is {MAX_COLUMNS:,}. Use fewer."
+        )
+    return Table(lines, header, source, printed)
+
+
+def write_table(path: str | os.PathLike[str], names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write UTF-8 CSV with every digit of its numbers. A reader sees the old file or the whole new one."""
+    file = Path(path)
+    draft = file.with_name(f".{file.name}.{uuid.uuid4().hex[:8]}")
+    try:
+        with draft.open("w", encoding="utf-8", errors="replace", newline="") as stream:
+            writer = csv.writer(stream, lineterminator="\n")
+            writer.writerow(map(_cell, names))
+            writer.writerows([cell if type(cell) is float else _cell(cell) for cell in row] for row in rows)
+        draft.replace(file)
+    except OSError as error:
+        raise SimoptError(
+            f"Cannot write {file}: {error.strerror}. Its folder must exist, be writable and have free space."
+        ) from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        # A spreadsheet set to semicolons or tabs starts a new cell after one.
+        return guard(re.sub(r"([;\t\n])(?= *[-=+@])", r"\1'", value.replace("\r", "\n")))
+    return value.item() if isinstance(value, np.generic) else value
