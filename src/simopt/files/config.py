@@ -1,6 +1,6 @@
 """YAML and JSON files as plain values, without YAML 1.1's surprises.
 
-PyYAML parses; the values are built here from its events, so limits apply before the work is done and no tag can
+PyYAML parses; values are built here from its events, so limits apply before the work is done and no tag can
 name a Python object.
 """
 
@@ -31,8 +31,8 @@ _TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool",
 def read_config(path: str | os.PathLike[str], verbatim: Collection[str] = ()) -> dict[str, Any]:
     """The mapping in a YAML or JSON file. Keys are always text.
 
-    ``1e4`` and ``1.0D+04`` are the integer 10000, ``010`` is ten, and ``no`` and ``1:30`` are text. Under a key in
-    ``verbatim``, in any letter case, a value or the items of a list stay text as written.
+    ``1e4`` and ``1.0D+04`` are the integer 10000, ``010`` is ten, and ``no`` and ``1:30`` are text. Under a
+    key in ``verbatim``, in any letter case, a value or the items of a list stay text as written.
     """
     text = read_text(path, MAX_BYTES).replace("\xa0", " ")
     text = "\n".join(line.rstrip(" \t") for line in text.split("\n"))

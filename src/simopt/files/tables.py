@@ -70,7 +70,7 @@ class Table:
         matches, place = self._matches(name), f"{self._source}, line {self._header.index + 1}"
         if not matches:
             raise SimoptError(
-                f"{place}: expected a column {name!r}, got {list(self.names)!s:.500}. Add or rename the column."
+                f"{place}: expected a column {name!r}, got {list(self.names)!s:.500}. Add or rename one."
             )
         if len(matches) > 1:
             raise SimoptError(f"{place}: the column {name!r} appears twice. Rename or remove one.")
@@ -94,8 +94,8 @@ class Table:
             elif len(cells) != width:
                 raise SimoptError(
                     f"{self._source}, line {number}: expected {width} cells as in the header on line "
-                    f"{header.index + 1}, got {len(cells)} in {line.strip()!r:.100}. Mend the row, or put # before "
-                    "it. With decimal commas, separate the cells by semicolons."
+                    f"{header.index + 1}, got {len(cells)} in {line.strip()!r:.100}. Mend the row, or put # "
+                    "before it. With decimal commas, separate the cells by semicolons."
                 )
             else:
                 self._rows.append(_JOINT.join(cells))
@@ -130,13 +130,13 @@ class Table:
 
         text = "\n".join(cells)
         for mark in ",.":
-            if mark in text and not self._is_decimal(mark):
-                if match := re.search(rf"(?m)^[^\S\n]*({could_be_thousands(mark)})[^\S\n]*$", text):
-                    raise fault(
-                        text.count("\n", 0, match.start()),
-                        f"{match[1]} is ambiguous, as {mark!r} may mark decimals or thousands. "
-                        f"Write {match[1].replace(mark, '')} or {match[1]}0.",
-                    )
+            doubtful = rf"(?m)^[^\S\n]*({could_be_thousands(mark)})[^\S\n]*$"
+            if mark in text and not self._is_decimal(mark) and (match := re.search(doubtful, text)):
+                raise fault(
+                    text.count("\n", 0, match.start()),
+                    f"{match[1]} is ambiguous, as {mark!r} may mark decimals or thousands. "
+                    f"Write {match[1].replace(mark, '')} or {match[1]}0.",
+                )
         if "_" not in text:  # Python alone reads 1_0 as ten
             with suppress(ValueError):
                 return np.array(text.translate(_AS_PYTHON).split("\n"), dtype=np.float64)
@@ -178,8 +178,8 @@ def read_table(path: str | os.PathLike[str], expected: Sequence[str] = ()) -> Ta
 def parse_table(text: str, source: str, expected: Sequence[str] = (), *, printed: bool = False) -> Table:
     """The table in ``text``, which errors call ``source``.
 
-    In text that a program ``printed``, lines that are not rows of numbers are log lines. The caller should check
-    the number of rows.
+    In text that a program ``printed``, lines that are not rows of numbers are log lines. The caller should
+    check the number of rows.
     """
     lines = text.split("\n")
     header = find_header(lines, expected)

@@ -1,19 +1,19 @@
 """Running jobs, here or on an executor."""
 
 import math
+import queue
 import time
 import traceback
 from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from itertools import islice
 from typing import Any
 
-import cloudpickle
-
 from simopt.errors import OutputError, SimoptError
-from simopt.problem import Problem, Simulator
+from simopt.problem import Problem
 from simopt.simulation.call import Call, new_layouts
 from simopt.simulation.outputs import Failure
+from simopt.simulation.packing import Parcel
 from simopt.simulation.records import Evaluation, Job, Request
 
 MAX_IN_FLIGHT = 2_000
@@ -27,26 +27,12 @@ class RunFailed(Exception):
     """One run of a simulator failed. The message is recorded as it is, without a traceback."""
 
 
-class _Task:
-    """A job with its simulator. Crosses to other processes by cloudpickle, so lambdas and closures do too."""
-
-    def __init__(self, simulator: Simulator, job: Job) -> None:
-        self.simulator, self.job = simulator, job
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpack, (cloudpickle.dumps((self.simulator, self.job)),)
-
-
-def _unpack(packed: bytes) -> _Task:
-    return _Task(*cloudpickle.loads(packed))
-
-
-def _perform(task: _Task) -> tuple[Any, float]:
-    job, began = task.job, time.monotonic()
+def _perform(parcel: Parcel, job: Job) -> tuple[Any, float]:
+    simulator, began = parcel.open(), time.monotonic()
     try:
-        output = task.simulator(job.psi.copy(), job.x.copy(), job.rng)
+        output = simulator(job.psi.copy(), job.x.copy(), job.rng)
     except (RunFailed, OutputError) as error:
-        output = Failure(str(error)[-MAX_ERROR_LENGTH:], malformed=isinstance(error, OutputError))
+        output = Failure(str(error)[:MAX_ERROR_LENGTH], malformed=isinstance(error, OutputError))
     except (Exception, SystemExit) as error:
         output = Failure(describe(error))
     return output, time.monotonic() - began
@@ -73,37 +59,49 @@ def run_jobs(
         if time.monotonic() >= deadline:
             return
         for _ in range(problem.retries + 1):
-            output, seconds = _perform(_Task(problem.simulator_at(job.fidelity), job))
+            output, seconds = _perform(Parcel(problem.simulator_at(job.fidelity)), job)
             if not isinstance(output, Failure):
                 break
         yield job, output, seconds
 
 
 def _run_on(executor: Executor, problem: Problem, jobs: Sequence[Job], deadline: float) -> Iterator[Finished]:
+    parcels = [Parcel(problem.simulator_at(fidelity)) for fidelity in range(len(problem.fidelities) + 1)]
     waiting = iter(jobs)
     running: dict[Future[tuple[Any, float]], tuple[Job, int]] = {}
+    ended: queue.SimpleQueue[Future[tuple[Any, float]]] = queue.SimpleQueue()
+    fatal: SimoptError | None = None
 
     def submit(job: Job, tries: int) -> None:
         try:
-            running[executor.submit(_perform, _Task(problem.simulator_at(job.fidelity), job))] = job, tries
+            future = executor.submit(_perform, parcels[job.fidelity], job)
         except Exception as error:
             raise _unusable(error) from error
+        running[future] = job, tries
+        future.add_done_callback(ended.put)
 
     try:
-        while (left := deadline - time.monotonic()) > 0:
-            for job in islice(waiting, MAX_IN_FLIGHT - len(running)):
-                submit(job, 0)
-            if not running:
-                return
-            done, _ = wait(running, timeout=min(left, 1.0), return_when=FIRST_COMPLETED)
-            # Results first: a broken executor must not hide the jobs that it finished.
-            for future in sorted(done, key=lambda f: f.cancelled() or f.exception() is not None):
+        # Neither the deadline nor a broken executor may hide the jobs that have finished.
+        while (going := not fatal and time.monotonic() < deadline) or not ended.empty():
+            try:
+                for job in islice(waiting, MAX_IN_FLIGHT - len(running) if going else 0):
+                    submit(job, 0)
+                if not running:
+                    break
+                future = ended.get(timeout=min(max(deadline - time.monotonic(), 0), 1.0))
                 job, tries = running.pop(future)
                 output, seconds = _collect(future)
                 if isinstance(output, Failure) and tries < problem.retries:
-                    submit(job, tries + 1)
+                    if going:
+                        submit(job, tries + 1)
                 else:
                     yield job, output, seconds
+            except queue.Empty:
+                continue
+            except SimoptError as error:
+                fatal = fatal or error
+        if fatal:
+            raise fatal
     finally:
         for future in running:
             future.cancel()
@@ -114,17 +112,20 @@ def _collect(future: Future[tuple[Any, float]]) -> tuple[Any, float]:
         return future.result()
     except (BrokenExecutor, CancelledError) as error:
         raise _unusable(error) from error
+    except SimoptError:  # the simulator never ran
+        raise
     except Exception as error:  # the worker died or timed out: that is this job's failure
-        return Failure(
-            str(error) if isinstance(error, RunFailed) else f"{type(error).__name__}: {error}"
-        ), 0.0
+        message = str(error) if isinstance(error, RunFailed) else f"{type(error).__name__}: {error}"
+        return Failure(message), 0.0
 
 
 def _unusable(error: BaseException) -> SimoptError:
+    if isinstance(cause := error.__cause__ or error, SimoptError):
+        return SimoptError(str(cause))
     return SimoptError(
-        f"The executor can run no more jobs ({type(error).__name__}: {error}). With a run folder, running again "
-        "resumes from the finished evaluations. If the simulator crashes its process, use workers=N instead of "
-        "an executor: those workers are replaced."
+        f"The executor can run no more jobs ({type(error).__name__}: {error}). With a run folder, running "
+        "again resumes from the finished evaluations. If the simulator crashes its process, use workers=N "
+        "instead of an executor: those workers are replaced."
     )
 
 

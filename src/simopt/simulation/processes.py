@@ -1,0 +1,133 @@
+"""Child processes that end with all that they started, even if this process is killed first.
+
+A killed process cannot tidy up, so a *guardian* does: this file, run as a script. It reads what to look after
+from a pipe, and acts when the pipe closes. It must therefore import nothing from simopt.
+"""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+
+class Child:
+    """A process in a session of its own, which Ctrl-C in the terminal does not reach.
+
+    When it ends, so do the processes that it leaves behind in its process group.
+    """
+
+    def __init__(self, arguments: Sequence[str], **options: Any) -> None:
+        _guardian.start()
+        self.process = subprocess.Popen(arguments, start_new_session=True, **options)
+        _guardian.tell(self.process.pid, watch=True)
+        self.ended = threading.Event()
+        threading.Thread(target=self._reap, daemon=True).start()
+
+    def _reap(self) -> None:
+        self.process.wait()
+        _end_group(self.process.pid)
+        _guardian.tell(self.process.pid, watch=False)
+        self.ended.set()
+
+    def end(self) -> None:
+        """Kill it and its descendants, and wait until it is gone."""
+        if self.process.returncode is None:
+            _end_tree(self.process.pid)
+        self.ended.wait()
+
+    @property
+    def fate(self) -> str:
+        """How it ended, to follow its name in a sentence."""
+        code = self.process.returncode
+        if code >= 0:
+            return f"exited with code {code}"
+        name = next((known.name for known in signal.Signals if known == -code), str(-code))
+        return f"was ended by signal {name}" + (", perhaps for lack of memory" if name == "SIGKILL" else "")
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A new folder under TMPDIR, removed afterwards."""
+    _guardian.start()
+    with tempfile.TemporaryDirectory(prefix="simopt-", ignore_cleanup_errors=True) as folder:
+        _guardian.tell(folder, watch=True)
+        yield Path(folder)
+    _guardian.tell(folder, watch=False)
+
+
+def _end_group(pid: int) -> None:
+    if sys.platform != "win32":
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(pid, signal.SIGKILL)
+
+
+def _end_tree(pid: int) -> None:
+    import psutil
+
+    family = []
+    with suppress(psutil.Error):  # descendants may have left the process group, as MPI ranks do
+        root = psutil.Process(pid)
+        family = [root, *root.children(recursive=True)]
+    _end_group(pid)
+    for process in family:
+        with suppress(psutil.Error):
+            process.kill()
+
+
+class _Guardian:
+    """This process's end of the pipe."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._pipe: int | None = None
+
+    def start(self) -> None:
+        with self._lock:
+            if self._pipe is None and sys.platform != "win32":
+                theirs, self._pipe = os.pipe()
+                quiet = subprocess.DEVNULL
+                script = [sys.executable, "-P", __file__]
+                subprocess.run(script, stdin=theirs, stdout=quiet, stderr=quiet, start_new_session=True)
+                os.close(theirs)
+
+    def tell(self, charge: int | str, *, watch: bool) -> None:
+        """Begin or cease to look after a process id or a folder."""
+        if self._pipe is not None:
+            with suppress(OSError):
+                os.write(self._pipe, f"{json.dumps([charge, watch])}\n".encode())
+
+    def forget(self) -> None:
+        """A forked copy must not hold the pipe open."""
+        if self._pipe is not None:
+            os.close(self._pipe)
+        self._lock, self._pipe = threading.Lock(), None
+
+
+def _stand_guard() -> None:
+    if os.fork():  # leave the process tree, so as to outlive whoever kills that
+        os._exit(0)
+    charges: set[int | str] = set()
+    for line in sys.stdin:
+        charge, watch = json.loads(line)
+        (charges.add if watch else charges.discard)(charge)
+    for charge in sorted(charges, key=lambda charge: isinstance(charge, str)):
+        if isinstance(charge, int):
+            _end_tree(charge)
+        else:
+            shutil.rmtree(charge, ignore_errors=True)
+
+
+_guardian = _Guardian()
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_guardian.forget)
+
+if __name__ == "__main__":
+    _stand_guard()
