@@ -1,0 +1,52 @@
+"""The ``inputs`` of a problem file, and the ``family`` that varies them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from simopt.files.tables import read_table
+from simopt.problem import Inputs
+from simopt.problem_file.distributions import read_distribution
+from simopt.problem_file.functions import Function
+from simopt.problem_file.section import Section, spelt
+
+
+def read_inputs(top: Section) -> Callable[[np.random.Generator], Inputs]:
+    """What draws the inputs of one member of the file's family. Without a family they are always the same."""
+    named = top.section("inputs") if "inputs" in top else None
+    family = top.section("family") if "family" in top else None
+    if named and named.values and all(isinstance(value, dict) for value in named.values.values()):
+        return lambda rng: _from_distributions(named, _draw_variables(family, rng) if family else {})
+    inputs = _from_source(top, named) if named and named.values else Inputs.none()
+    top.refuse(["family"], "varies the arguments of input distributions, and there are none")
+    return lambda rng: inputs
+
+
+def _draw_variables(family: Section, rng: np.random.Generator) -> dict[str, float]:
+    variables: dict[str, float] = {}
+    for name in family.values:
+        variables[name] = float(read_distribution(family, name, variables)(1, rng)[0])
+    return variables
+
+
+def _from_distributions(section: Section, variables: dict[str, float]) -> Inputs:
+    samplers = [read_distribution(section, name, variables) for name in section.values]
+    return Inputs(
+        tuple(section.values), lambda count, rng: np.column_stack([s(count, rng) for s in samplers])
+    )
+
+
+def _from_source(top: Section, named: Section) -> Inputs:
+    keys = ("table", "function", "columns")
+    if any(isinstance(value, dict) for value in named.values.values()) and not any(
+        spelt(name, keys) for name in named.values
+    ):
+        name = next(name for name, value in named.values.items() if not isinstance(value, dict))
+        raise named.fault("expected a distribution, such as {normal: {mean: 0, sd: 1}}.", name)
+    section = top.section("inputs", keys)
+    key, columns = section.one_of("table", "function"), section.names("columns")
+    with section.blame(key):
+        if key == "function":
+            return Inputs.from_function(Function(section.text(key), section.folder), columns)
+        table = read_table(section.folder / section.text(key), columns)
+        return Inputs.from_table(table.numbers(columns or table.names), columns or table.names)

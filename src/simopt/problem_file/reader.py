@@ -1,0 +1,102 @@
+"""A problem file as a ``Problem``, or as a ``Family`` of them."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from simopt import testbed
+from simopt.errors import SimoptError, unknown
+from simopt.files.config import read_config
+from simopt.problem import Budget, Family, Fidelity, Inputs, Problem
+from simopt.problem_file import simulators
+from simopt.problem_file.goals import read_goals
+from simopt.problem_file.inputs import read_inputs
+from simopt.problem_file.parameters import read_space
+from simopt.problem_file.section import Section
+
+_KEYS = ("parameters", "simulator", "fidelities", "inputs", "family", "objective", "constraints", "budget")
+_VERBATIM = ("command", "outputs", "columns")
+
+
+def open_family(name_or_path: str | os.PathLike[str], **options: object) -> Family:
+    """A built-in problem or family with its ``options``, or else that of a problem file."""
+    path = Path(name_or_path)
+    if isinstance(name_or_path, str):
+        if name_or_path in testbed.NAMES:
+            return testbed.built_in(name_or_path, **options)
+        if not path.suffix and len(path.parts) < 2 and not path.exists():
+            raise unknown("problem (it is not a file either)", name_or_path, testbed.NAMES)
+    if given := [key for key, value in options.items() if value is not None]:
+        raise SimoptError(f"A problem file takes no {given[0]}: that is for built-in problems. Leave it out.")
+    return _read_family(path)
+
+
+def read_problem(path: str | os.PathLike[str]) -> Problem:
+    """The problem of a file, or of a folder's problem.yaml; of a family, the member of seed 0."""
+    return _read_family(Path(path)).member(0)
+
+
+def _read_family(path: Path) -> Family:
+    if (path / "problem.yaml").is_file():
+        path = path / "problem.yaml"
+    top = Section(read_config(path, _VERBATIM), path, keys=_KEYS)
+    draw_inputs = read_inputs(top)
+    problem = _problem(top, draw_inputs(np.random.default_rng(0)))
+    if "family" not in top:
+        return Family.of(problem)
+    return Family(problem.name, lambda rng: replace(problem, inputs=draw_inputs(rng)))
+
+
+def _problem(top: Section, inputs: Inputs) -> Problem:
+    space = read_space(top.section("parameters"))
+    if both := [name for name in inputs.names if name in space.names]:
+        raise top.fault(f"{both[0]!r} is both a parameter and an input. Rename one.")
+    real = top.section("simulator", (*simulators.KEYS, "retries", "chunk"))
+    cheaper = top.sections("fidelities", (*simulators.KEYS, "cost"))
+    declared = real.names("outputs")
+    goals = read_goals(top, space.names, declared)
+
+    def read(section: Section) -> tuple[Any, dict[str, Any]]:
+        order = section.names("outputs") or declared
+        return simulators.read_simulator(section, space, inputs.names, goals.outputs, order)
+
+    simulator, written = read(real)
+    fidelities = []
+    for section in cheaper:
+        if "function" in section:
+            section.refuse(["timeout"], "of a function is that of the real simulator")
+        model, definition = read(section)
+        with section.blame("cost"):
+            fidelities.append((Fidelity(model, section.number("cost") or section["cost"]), definition))
+    fidelities.sort(key=lambda pair: -pair[0].cost)
+    problem = Problem(
+        top.folder.resolve().name if top.file.stem == "problem" else top.file.stem,
+        space,
+        simulator,
+        inputs,
+        goals.objective,
+        goals.constraints,
+        goals.outputs or None,
+        tuple(fidelity for fidelity, _ in fidelities),
+        chunk=real.count("chunk", Problem.chunk, least=1),
+        timeout=simulators.read_timeout(real) if "function" in real else None,
+        retries=real.count("retries", 0, least=0),
+        target=goals.target,
+        identity={
+            "simulator": written,
+            "fidelities": [written for _, written in fidelities],
+            **goals.written,
+        },
+    )
+    return replace(problem, budget=_budget(top).or_else(problem.budget))
+
+
+def _budget(top: Section) -> Budget:
+    if "budget" not in top:
+        return Budget()
+    section = top.section("budget", ("samples", "designs", "seconds"))
+    with section.blame():
+        return Budget(**section.values)
