@@ -84,4 +84,4 @@ class Descent(PopulationSearch):
             self.apply(self._adam.step(gradient / self._length))
 
     def diagnostics(self) -> dict[str, float]:
-        return {"rate": self._adam.rate}
+        return {"rate": float(self._adam.rate)}

@@ -12,6 +12,7 @@ from simopt.methods.descent import Descent, positive
 from simopt.problem import Array, Problem
 
 MIN_SIGMA, MAX_SIGMA = 1e-4, 3.0
+WIDTH_PACE = 0.4
 
 
 def score(z: Array, sigma: Array) -> Array:
@@ -26,7 +27,11 @@ def leave_one_out(values: Array) -> Array:
 
 
 class GaussianDescent(Descent):
-    """Descent on μ, the centre, and on β. A design outside the bounds has the score of the nearest inside."""
+    """Descent on μ, the centre, and on β. A design outside the bounds has the score of the nearest inside.
+
+    The noise of the gradient in μ grows as 1 / σ, so steps in μ shrink with σ. β moves at 0.4 of Adam's rate,
+    which keeps σ from collapsing before μ has arrived.
+    """
 
     def __init__(
         self,
@@ -41,12 +46,14 @@ class GaussianDescent(Descent):
             problem, rng, problem.designs_per_call if designs is None else designs, samples, rate
         )
         self.sigma = np.full(self.space.dimension, positive(sigma, "sigma"))
-        self._widest = max(sigma, MAX_SIGMA)
+        self._first_sigma = sigma
 
     def apply(self, change: Array) -> None:
         shift, growth = np.split(change, 2)
-        self.move(self.centre + shift)
-        self.sigma = np.clip(self.sigma * np.exp(growth), MIN_SIGMA, self._widest)
+        self.move(self.centre + shift * np.minimum(1, self.sigma / self._first_sigma))
+        self.sigma = np.clip(
+            self.sigma * np.exp(WIDTH_PACE * growth), MIN_SIGMA, max(MAX_SIGMA, self._first_sigma)
+        )
 
     def diagnostics(self) -> dict[str, float]:
         return super().diagnostics() | {"sigma": float(self.sigma.mean())}

@@ -35,7 +35,7 @@ def _sphere(
     name: str, dimension: int, constraint: Callable[[Array, Array], float], optimum: float
 ) -> Problem:
     dimension = as_count(dimension, "The dimension of a sphere problem", 2)
-    evaluations = 5_000 + 250 * dimension
+    evaluations = 2_000 + 125 * dimension
     return Problem(
         name,
         open_space(np.ones(dimension)),

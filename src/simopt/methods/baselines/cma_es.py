@@ -16,6 +16,7 @@ from simopt.problem.arrays import as_count
 from simopt.simulation.records import Evaluation, Request
 
 MIN_POPULATION = 4
+FEW_GENERATIONS = 10
 RESTART_RADIUS = 2.0
 OPTIONS = {
     "verbose": -9,
@@ -97,9 +98,9 @@ class CmaEs(PopulationSearch):
         return {} if self._strategy is None else {"sigma": float(np.mean(self._strategy.stds))}
 
     def _begin(self, room: int) -> None:
-        # Whole generations that use up a small allowance.
-        generations = -(-room // (self._designs + self.extra))
-        size = max(MIN_POPULATION, min(self._designs, room // max(1, generations) - self.extra))
+        size, generations = self._designs, max(1, -(-room // (self._designs + self.extra)))
+        if generations < FEW_GENERATIONS:  # smaller ones, which use the allowance up
+            size = max(MIN_POPULATION, room // generations - self.extra)
         # pycma needs two dimensions: a lone parameter gets a partner that does nothing.
         mean, low, high = (
             np.resize(part, max(2, len(part))) for part in (self.centre, self.space.low, self.space.high)

@@ -29,7 +29,7 @@ class MultiFidelityScout(Scout):
         designs: int | None = None,
         samples: int | None = None,
         rate: float | None = None,
-        sigma: float = 0.5,
+        sigma: float = 0.25,
     ) -> None:
         if not problem.fidelities:
             raise SimoptError(

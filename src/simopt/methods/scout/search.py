@@ -26,7 +26,7 @@ class Scout(GaussianDescent):
         designs: int | None = None,
         samples: int | None = None,
         rate: float | None = None,
-        sigma: float = 0.5,
+        sigma: float = 0.25,
     ) -> None:
         super().__init__(problem, rng, designs, samples, rate, sigma)
 
