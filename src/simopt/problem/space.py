@@ -109,13 +109,13 @@ class Space:
     def contains(self, design: Array) -> bool:
         return bool(np.all((self.low - 1e-9 <= design) & (design <= self.high + 1e-9)))
 
-    def to_psi(self, design: Array) -> Array:
-        """(dimension,) -> (parameters,). Never outside the bounds, whatever the rounding."""
+    def to_psi(self, design: Array, *, clip: bool = True) -> Array:
+        """(dimension,) -> (parameters,). With ``clip``, never outside the bounds, whatever the rounding."""
         start, change = self.start[self.free], design * self._unit
         moved = start + change
         moved[self._log] = start[self._log] * np.exp(np.clip(change[self._log], -600, 600))
         psi = self.start.copy()
-        psi[self.free] = np.minimum(np.maximum(moved, self._limits[0]), self._limits[1])
+        psi[self.free] = np.minimum(np.maximum(moved, self._limits[0]), self._limits[1]) if clip else moved
         return psi
 
     def to_design(self, psi: Array) -> Array:

@@ -50,7 +50,8 @@ class Evaluation:
         if len(y):
             losses = problem.objective.losses(y)
             for column, constraint in enumerate(problem.constraints):
-                constraints[:, column] = constraint.values(problem.space.to_psi(request.design), y)
+                psi = problem.space.to_psi(request.design, clip=problem.space.contains(request.design))
+                constraints[:, column] = constraint.values(psi, y)
         finite = np.isfinite(losses) & np.isfinite(constraints).all(axis=1)
         if not finite.all():
             x, y, losses, constraints = x[finite], y[finite], losses[finite], constraints[finite]

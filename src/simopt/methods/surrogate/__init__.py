@@ -1,0 +1,1 @@
+"""The surrogate search and its four kinds of part: region, model, gate and stepper."""

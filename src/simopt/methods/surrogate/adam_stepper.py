@@ -1,0 +1,43 @@
+"""The papers' stepper: Adam on the ensemble's mean gradient."""
+
+import numpy as np
+
+from simopt.methods.adam import Adam
+from simopt.methods.surrogate.box import Box
+from simopt.methods.surrogate.local_model import LocalModel
+from simopt.problem import Array
+
+
+class AdamStepper:
+    """One Adam step at a time, its state kept across calls.
+
+    Adam at a fixed rate never settles, and it may leave the data. So the recommendation is not the last
+    design but the best that the surrogate has predicted inside a box that it was fitted on.
+    """
+
+    def __init__(self, model: LocalModel, box: Box, rate: float, rng: np.random.Generator) -> None:
+        self.model, self.box, self.rng = model, box, rng
+        self.adam = Adam(rate)
+        self._best: Array | None = None
+        self._score = (np.inf, np.inf)
+
+    def step(self, design: Array, refitted: bool) -> Array:
+        if not self.model.fitted:  # the whole box failed
+            return design + self.rng.normal(0, 2 * self.box.width, len(design)) if self._best is None else self._best
+        if refitted and self._best is not None and self.box.contains(self._best):
+            self._score = self._rate(self._best)
+        if self.box.contains(design) and (score := self._rate(design)) < self._score:
+            self._best, self._score = design, score
+        return design + self.adam.step(self.model.predict(design).gradient)
+
+    def _rate(self, design: Array) -> tuple[float, float]:
+        evaluations = self.model.evaluations
+        if any(e.failed for e in evaluations):
+            nearest = min(evaluations, key=lambda e: float(np.linalg.norm(e.design - design)))
+            if nearest.failed:
+                return np.inf, np.inf
+        prediction = self.model.predict(design)
+        return prediction.violation, prediction.value
+
+    def recommend(self) -> Array | None:
+        return self._best

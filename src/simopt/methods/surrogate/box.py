@@ -1,0 +1,31 @@
+"""The papers' region: a box about the current design."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from simopt.problem import Array, Space
+from simopt.simulation.records import Evaluation
+
+
+class Box:
+    """ψ ± ε, cut to the bounds. A call is its centre and a Latin hypercube, ``count`` designs in all."""
+
+    common = False
+
+    def __init__(self, space: Space, count: int, rng: np.random.Generator) -> None:
+        self.space, self.count, self.rng = space, count, rng
+        self.centre, self.width = np.zeros(space.dimension), 0.0
+
+    def sample(self, centre: Array, width: float, most: int) -> Array:
+        self.centre, self.width = centre, width
+        low, high = self.space.clip(centre - width), self.space.clip(centre + width)
+        count = min(self.count, most) - 1
+        strata = self.rng.permuted(np.tile(np.arange(count), (len(centre), 1)), axis=1).T
+        return np.vstack([centre, low + (high - low) * (strata + self.rng.random(strata.shape)) / max(count, 1)])
+
+    def contains(self, design: Array) -> bool:
+        return bool(np.abs(design - self.centre).max() <= self.width * (1 + 1e-9))
+
+    def select(self, history: Sequence[Evaluation]) -> list[Evaluation]:
+        return [evaluation for evaluation in history if self.contains(evaluation.design)]

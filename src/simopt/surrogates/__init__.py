@@ -1,0 +1,1 @@
+"""Differentiable models of a simulator's output, as LightningModules."""
