@@ -151,7 +151,9 @@ def _syntax_error(error: yaml.YAMLError, text: str, source: str) -> SimoptError:
     number = min(error.problem_mark.line + 1, len(lines))
     line, begun = lines[number - 1], error.context_mark.line + 1 if error.context_mark else number
     context = f" ({error.context} from line {begun})" if begun < number else ""
-    if re.match(r" *\t", line) or "'\\t'" in str(error.problem):
+    if "nesting" in str(error.problem):  # some builds of libyaml have a limit of their own
+        remedy = f"Keep within the limit of {MAX_DEPTH} levels."
+    elif re.match(r" *\t", line) or "'\\t'" in str(error.problem):
         remedy = "YAML does not allow tabs here: indent with spaces."
     elif "\\" in line:
         remedy = "Put text with backslashes in single quotes."

@@ -156,7 +156,7 @@ class Table:
         semicolons = self._header.delimiter == ";"
         if mark == ",":
             return "." not in self._marks and (semicolons or "," in self._marks)
-        return self._printed or ("," not in self._marks and (not semicolons or "." in self._marks))
+        return "," not in self._marks and (self._printed or not semicolons or "." in self._marks)
 
     @cached_property
     def _marks(self) -> set[str]:

@@ -16,6 +16,7 @@ _MARKS = (
 )
 # Which of every four bytes are zero in mostly Latin text without a mark.
 _ZEROS = {"0111": "utf-32-le", "1110": "utf-32-be", "0101": "utf-16-le", "1010": "utf-16-be"}
+_AS_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF-", b"\x89HDF", b"\x93NUMPY", b"{\\rtf")
 
 
@@ -39,14 +40,14 @@ def read_text(path: str | os.PathLike[str], limit: int) -> str:
 
 
 def decode(data: bytes, source: str) -> str:
-    """UTF-8, -16 or -32, with or without a byte-order mark, or else Windows-1252."""
+    """UTF-8, -16 or -32, with or without a byte-order mark. Bytes that are not UTF-8 are Windows-1252."""
     marked = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None) or _wide(data)
     try:
         text = data.decode(marked or "utf-8")
     except UnicodeDecodeError:
         if marked:
             raise SimoptError(f"{source} begins as {marked.upper()} but is damaged. Save it again.") from None
-        text = data.decode("cp1252", errors="replace")
+        text = data.decode(errors="surrogateescape").translate(_AS_WINDOWS)
     text = text.replace("\ufeff", "").rstrip("\x1a")  # marks of joined files, and the end mark of DOS
     if "\0" in text or data.startswith(_SIGNATURES):
         raise SimoptError(f"{source} is not plain text. Save it as text, or from a spreadsheet as CSV.")

@@ -1,5 +1,6 @@
 """The ``inputs`` of a problem file, and the ``family`` that varies them."""
 
+import difflib
 from collections.abc import Callable
 
 import numpy as np
@@ -8,7 +9,7 @@ from simopt.files.tables import read_table
 from simopt.problem import Inputs
 from simopt.problem_file.distributions import read_distribution
 from simopt.problem_file.functions import Function
-from simopt.problem_file.section import Section, spelt
+from simopt.problem_file.section import Section
 
 
 def read_inputs(top: Section) -> Callable[[np.random.Generator], Inputs]:
@@ -38,9 +39,7 @@ def _from_distributions(section: Section, variables: dict[str, float]) -> Inputs
 
 def _from_source(top: Section, named: Section) -> Inputs:
     keys = ("table", "function", "columns")
-    if any(isinstance(value, dict) for value in named.values.values()) and not any(
-        spelt(name, keys) for name in named.values
-    ):
+    if not any(difflib.get_close_matches(name.casefold(), keys, cutoff=0.75) for name in named.values):
         name = next(name for name, value in named.values.items() if not isinstance(value, dict))
         raise named.fault("expected a distribution, such as {normal: {mean: 0, sd: 1}}.", name)
     section = top.section("inputs", keys)

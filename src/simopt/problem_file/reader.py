@@ -98,5 +98,6 @@ def _budget(top: Section) -> Budget:
     if "budget" not in top:
         return Budget()
     section = top.section("budget", ("samples", "designs", "seconds"))
+    limits: dict[str, Any] = {key: section.number(key) for key in section.values}
     with section.blame():
-        return Budget(**section.values)
+        return Budget(**limits)

@@ -21,7 +21,8 @@ class Section:
     """
 
     def __init__(self, values: Any, file: Path, place: str = "", keys: Sequence[str] | None = None) -> None:
-        self.file, self.place, self.values = file, place, {}
+        self.file, self.place = file, place
+        self.values: dict[str, Any] = {}
         if not isinstance(values, dict):
             choice = f", with keys from: {', '.join(keys)}" if keys else ""
             raise self.fault(f"expected `key: value` pairs{choice}. Got {values!r:.80}.")
@@ -100,7 +101,7 @@ class Section:
 
     def count(self, key: str, default: int, least: int) -> int:
         with self.blame(key):
-            return as_count(self[key], "The value", least) if key in self else default
+            return as_count(self.number(key), "The value", least) if key in self else default
 
     def text(self, key: str) -> str:
         if not isinstance(value := self[key], str) or not value.strip():

@@ -50,10 +50,9 @@ def read_simulator(
         command = Command(
             arguments, space.names, inputs, outputs, templates, output_file, read_timeout(section)
         )
-    free = [name for name, is_free in zip(space.names, space.free, strict=True) if is_free]
-    if unused := [
-        name for name in (*free, *(() if "inputs" in command.used else inputs)) if name not in command.used
-    ]:
+    varying = [parameter.name for parameter in space.parameters if parameter.low < parameter.high]
+    varying += () if "inputs" in command.used else inputs
+    if unused := [name for name in varying if name not in command.used]:
         warnings.warn(
             f"{section.where()}: {', '.join(unused)} cannot reach the program. "
             f"Add {{{unused[0]}}} to the command or a template.",
@@ -90,7 +89,7 @@ class _Columns:
         if not width:
             raise OutputError(
                 f"The simulator's output has no names: expected {list(self.needed)}, got an array of "
-                f"shape {y.shape}. Return a dict, or list its columns as simulator: {outputs: [...]}."
+                f"shape {y.shape}. Return a dict, or list its columns as simulator: {{outputs: [...]}}."
             )
         if width == 1 and y.ndim < 2:
             return y

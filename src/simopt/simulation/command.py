@@ -105,7 +105,7 @@ class Command:
             try:
                 environment = os.environ | {"PWD": str(folder)}
                 child = Child(
-                    arguments, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=out, stderr=err
+                    arguments, folder, env=environment, stdin=subprocess.DEVNULL, stdout=out, stderr=err
                 )
             except OSError as error:
                 raise RunFailed(

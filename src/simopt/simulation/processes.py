@@ -13,7 +13,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,20 +21,22 @@ from typing import Any
 class Child:
     """A process in a session of its own, which Ctrl-C in the terminal does not reach.
 
-    When it ends, so do the processes that it leaves behind in its process group.
+    When it ends, so do the processes that it leaves behind in its process group. Its working
+    ``folder`` must be its alone: until its id is known, the guardian knows it by that.
     """
 
-    def __init__(self, arguments: Sequence[str], **options: Any) -> None:
+    def __init__(self, arguments: Sequence[str], folder: Path | None = None, **options: Any) -> None:
         _guardian.start()
-        self.process = subprocess.Popen(arguments, start_new_session=True, **options)
-        _guardian.tell(self.process.pid, watch=True)
+        with _guardian.watching("birthplace", folder) if folder else nullcontext():
+            self.process = subprocess.Popen(arguments, cwd=folder, start_new_session=True, **options)
+            _guardian.tell("process", self.process.pid, watch=True)
         self.ended = threading.Event()
         threading.Thread(target=self._reap, daemon=True).start()
 
     def _reap(self) -> None:
         self.process.wait()
         _end_group(self.process.pid)
-        _guardian.tell(self.process.pid, watch=False)
+        _guardian.tell("process", self.process.pid, watch=False)
         self.ended.set()
 
     def end(self) -> None:
@@ -57,10 +59,10 @@ class Child:
 def scratch_folder() -> Iterator[Path]:
     """A new folder under TMPDIR, removed afterwards."""
     _guardian.start()
-    with tempfile.TemporaryDirectory(prefix="simopt-", ignore_cleanup_errors=True) as folder:
-        _guardian.tell(folder, watch=True)
-        yield Path(folder)
-    _guardian.tell(folder, watch=False)
+    scratch = tempfile.TemporaryDirectory(prefix="simopt-", ignore_cleanup_errors=True)
+    folder = Path(scratch.name).resolve()
+    with _guardian.watching("folder", folder), scratch:
+        yield folder
 
 
 def _end_group(pid: int) -> None:
@@ -98,11 +100,19 @@ class _Guardian:
                 subprocess.run(script, stdin=theirs, stdout=quiet, stderr=quiet, start_new_session=True)
                 os.close(theirs)
 
-    def tell(self, charge: int | str, *, watch: bool) -> None:
+    def tell(self, kind: str, charge: int | Path, *, watch: bool) -> None:
         """Begin or cease to look after a process id or a folder."""
         if self._pipe is not None:
             with suppress(OSError):
-                os.write(self._pipe, f"{json.dumps([charge, watch])}\n".encode())
+                os.write(self._pipe, f"{json.dumps([kind, str(charge), watch])}\n".encode())
+
+    @contextmanager
+    def watching(self, kind: str, folder: Path) -> Iterator[None]:
+        self.tell(kind, folder, watch=True)
+        try:
+            yield
+        finally:
+            self.tell(kind, folder, watch=False)
 
     def forget(self) -> None:
         """A forked copy must not hold the pipe open."""
@@ -114,15 +124,22 @@ class _Guardian:
 def _stand_guard() -> None:
     if os.fork():  # leave the process tree, so as to outlive whoever kills that
         os._exit(0)
-    charges: set[int | str] = set()
+    charges: dict[str, set[str]] = {"birthplace": set(), "process": set(), "folder": set()}
     for line in sys.stdin:
-        charge, watch = json.loads(line)
-        (charges.add if watch else charges.discard)(charge)
-    for charge in sorted(charges, key=lambda charge: isinstance(charge, str)):
-        if isinstance(charge, int):
-            _end_tree(charge)
-        else:
-            shutil.rmtree(charge, ignore_errors=True)
+        kind, charge, watch = json.loads(line)
+        (charges[kind].add if watch else charges[kind].discard)(charge)
+    for pid in [*map(int, charges["process"]), *_working_in(charges["birthplace"])]:
+        _end_tree(pid)
+    for folder in charges["folder"]:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _working_in(folders: set[str]) -> list[int]:
+    if not folders:
+        return []
+    import psutil
+
+    return [process.pid for process in psutil.process_iter(["cwd"]) if process.info["cwd"] in folders]
 
 
 _guardian = _Guardian()
