@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from simopt.errors import SimoptError
-from simopt.methods.adam import Adam
+from simopt.methods.adam import MOMENTUM, Adam
 from simopt.methods.population import PopulationSearch
 from simopt.methods.scores import Penalty
 from simopt.problem import Allowance, Array, Problem
@@ -15,8 +15,9 @@ from simopt.problem.arrays import as_count, as_number
 from simopt.simulation.records import Evaluation
 
 MIN_STEPS = 30
-REACH, MAX_RATE = 6.0, 0.5
+REACH, MAX_RATE = 10.0, 0.5
 MEMORY = 0.9
+MOMENTUM_SHARE = 0.1
 STAGE = 10
 
 
@@ -30,9 +31,9 @@ def positive(value: float, option: str) -> float:
 class Descent(PopulationSearch):
     """One call, one gradient and one Adam step at a time, on the penalised scores of ``Penalty``.
 
-    With a large allowance a call has the method's full size and the rate is constant, as in the papers. A small
-    one is cut into about 30 calls, the rate is raised (to at most 0.5) so that they can cover a few search
-    units, and it falls linearly over the second half so that the last steps settle.
+    With an endless allowance a call has the method's full size and the rate is constant, as in the papers. A
+    small one is cut into about 30 calls, with a rate (at most 0.5) at which they cover a few search units and
+    a momentum that spans a tenth of them. Over the second half the rate falls linearly, so the steps settle.
     """
 
     def __init__(
@@ -57,6 +58,10 @@ class Descent(PopulationSearch):
     def gradient(self, scores: Array) -> Array:
         """The estimate from the scores of the last population."""
 
+    def rescaled(self, gradient: Array) -> Array:
+        """The gradient in the units in which ``apply`` takes its step."""
+        return gradient
+
     def apply(self, change: Array) -> None:
         """Add a step, which has the shape of the gradient."""
         self.move(self.centre + change)
@@ -72,7 +77,7 @@ class Descent(PopulationSearch):
     def update(self, evaluations: Sequence[Evaluation], centre: Evaluation | None) -> None:
         steps = self._steps + self.steps_left
         self.penalty.adapt([e for e in evaluations if not e.fidelity], min(STAGE, math.ceil(steps / 20)))
-        gradient = self.gradient(self.penalty.scores(evaluations))
+        gradient = self.rescaled(self.gradient(self.penalty.scores(evaluations)))
         self._steps += 1
         # In units of its recent length: Adam's floor and long memory would tie the steps to the objective's
         # units, and to the steepest slope ever met.
@@ -81,6 +86,7 @@ class Descent(PopulationSearch):
         if self._length:
             rate = max(self.rate, min(MAX_RATE, REACH / steps))
             self._adam.rate = rate * min(1.0, 2 * self.steps_left / steps)
+            self._adam.momentum = min(MOMENTUM, 1 - 1 / max(1.0, MOMENTUM_SHARE * steps))
             self.apply(self._adam.step(gradient / self._length))
 
     def diagnostics(self) -> dict[str, float]:

@@ -48,6 +48,9 @@ class GaussianDescent(Descent):
         self.sigma = np.full(self.space.dimension, positive(sigma, "sigma"))
         self._first_sigma = sigma
 
+    def rescaled(self, gradient: Array) -> Array:
+        return gradient * np.r_[self.sigma, np.ones_like(self.sigma)]
+
     def apply(self, change: Array) -> None:
         shift, growth = np.split(change, 2)
         self.move(self.centre + shift * np.minimum(1, self.sigma / self._first_sigma))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from simopt.methods.scores import works
+from simopt.methods.scores import ran, works
 from simopt.methods.search import Search, best_of
 from simopt.problem import Allowance, Array, Problem, Space
 from simopt.problem.arrays import as_count
@@ -45,7 +45,7 @@ class PopulationSearch(Search):
 
     @abstractmethod
     def update(self, evaluations: Sequence[Evaluation], centre: Evaluation | None) -> None:
-        """Move the centre, given the population, of which a real design works, and the centre if it was run."""
+        """Move the centre, given the population, in which a real design works, and the centre if it ran."""
 
     @property
     def centre(self) -> Array:
@@ -82,6 +82,8 @@ class PopulationSearch(Search):
         return requests
 
     def tell(self, evaluations: Sequence[Evaluation]) -> None:
+        if not all(map(ran, evaluations)):
+            return
         lost = self._lost
         centre = evaluations[-1] if self._wary and not lost else None
         population = evaluations[:-1] if centre else evaluations

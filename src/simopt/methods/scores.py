@@ -1,6 +1,5 @@
 """One number for each evaluation, with constraints and failures folded in."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,8 +7,13 @@ import numpy as np
 from simopt.problem import Array
 from simopt.simulation.records import Evaluation
 
-MAX_VIOLATING = 0.3
+MIN_VIOLATING, MAX_VIOLATING = 0.15, 0.35
 MAX_RISES = 30
+
+
+def ran(evaluation: Evaluation) -> bool:
+    """Whether any sample was tried. One that a time limit cut off says nothing about its design."""
+    return bool(evaluation.failures) or not evaluation.failed
 
 
 def works(evaluation: Evaluation) -> bool:
@@ -34,17 +38,18 @@ def failures_last(scores: Array, evaluations: Sequence[Evaluation]) -> Array:
 class Penalty:
     """The exact penalty  value + Σ λᵢ max(cᵢ, 0),  where cᵢ is the mean of constraint i at the design.
 
-    λᵢ starts at the ratio of the spreads of the value and of cᵢ over the first call that violates it, so units
-    do not matter. It is multiplied by e after each stage in which over 30% of the designs violated the
-    constraint, unless the violation is falling already. A distribution of designs settles where the share
-    λ*/λ of them violates a constraint with multiplier λ*, so its centre ends on the feasible side.
+    λᵢ starts at the ratio of the spreads of the value and of cᵢ over the first call that violates it, so
+    units do not matter. A distribution of designs settles where the share λ*/λ of them violates a constraint
+    with multiplier λ*. So λᵢ is multiplied by e after a stage in which over 35% did, unless the violation is
+    new or falling, and divided by √e if under 15% did: the centre ends just on the feasible side. Stages with
+    no violation at all only take back earlier rises.
     """
 
     def __init__(self, constraints: int) -> None:
         self.weights = np.zeros(constraints)
         self._rises = np.zeros(constraints)
         self._stage: list[Array] = []
-        self._violation = np.full(constraints, np.inf)
+        self._violation = np.zeros(constraints)
 
     def scores(self, evaluations: Sequence[Evaluation]) -> Array:
         """(n,), for a call in which at least one design works."""
@@ -61,8 +66,10 @@ class Penalty:
         self._stage.append(np.maximum(constraints, 0))
         if len(self._stage) >= stage:
             excess, self._stage = np.concatenate(self._stage), []
-            stuck = excess.mean(axis=0) > 0.7 * self._violation
-            rise = stuck & ((excess > 0).mean(axis=0) > MAX_VIOLATING) & (self._rises < MAX_RISES)
-            self.weights[rise] *= math.e
-            self._rises += rise
+            stuck = (self._violation > 0) & (excess.mean(axis=0) > 0.7 * self._violation)
+            share = (excess > 0).mean(axis=0)
+            rise = stuck & (share > MAX_VIOLATING) & (self._rises < MAX_RISES)
+            change = rise - 0.5 * ((share < MIN_VIOLATING) & ((share > 0) | (self._rises > 0)))
+            self.weights *= np.exp(change)
+            self._rises += change
             self._violation = excess.mean(axis=0)

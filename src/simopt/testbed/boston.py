@@ -2,8 +2,8 @@
 
     y = w₂ · tanh(W₁ features + b₁) + b₂ - price,   L(y) = y²,   ψ = (W₁, b₁, w₂, b₂)
 
-Shirobokov et al. (2020), equation 6 and appendix C.2. The data are those of Harrison and Rubinfeld (1978), read
-from the mlxtend package. One of their features encodes race: the table serves here as a test function only.
+Shirobokov et al. (2020), equation 6 and appendix C.2. The data are those of Harrison and Rubinfeld (1978),
+read from the mlxtend package. One of their features encodes race: the table is here as a test function only.
 """
 
 from typing import Any

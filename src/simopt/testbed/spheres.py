@@ -2,8 +2,8 @@
 
     y = Σ ψᵢ² + b,   b ~ N(0, 0.1²),   and at the low fidelity ψ / 1.05 in place of ψ
 
-Agrawal et al. (2023), equation 9. As there, every design has noise of its own, even on a shared seed: additive
-noise that designs shared would cancel from every comparison. The two fidelities of one design do share it.
+Agrawal et al. (2023), equation 9. As there, every design has noise of its own, even on a shared seed:
+shared additive noise would cancel from every comparison. The two fidelities of one design do share it.
 """
 
 import zlib
@@ -35,7 +35,7 @@ def _sphere(
     name: str, dimension: int, constraint: Callable[[Array, Array], float], optimum: float
 ) -> Problem:
     dimension = as_count(dimension, "The dimension of a sphere problem", 2)
-    evaluations = 2_000 + 125 * dimension
+    evaluations = 4_000 + 125 * dimension
     return Problem(
         name,
         open_space(np.ones(dimension)),

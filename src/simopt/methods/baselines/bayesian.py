@@ -10,7 +10,7 @@ from scipy.stats import qmc
 from simopt.errors import require
 from simopt.methods.baselines.samples import SampleRule
 from simopt.methods.population import scatter
-from simopt.methods.scores import failures_last, measured, works
+from simopt.methods.scores import failures_last, measured, ran, works
 from simopt.methods.search import Search
 from simopt.problem import Allowance, Array, Problem
 from simopt.simulation.records import Evaluation, Request
@@ -28,8 +28,8 @@ class ConstrainedBo(Search):
 
     Without constraints this is the standard Gaussian-process optimiser with log expected improvement. After a
     Latin hypercube it asks for one design at a time, in the bounds, with an open side 3 search units from the
-    start. The incumbent and the recommendation are the simulated design with the best posterior mean among the
-    feasible ones. The processes see at most 400 designs: the best half and the latest.
+    start. The incumbent and the recommendation are the simulated design with the best posterior mean among
+    the feasible ones. The processes see at most 400 designs: the best half and the latest.
     """
 
     cylindrical = False
@@ -62,7 +62,7 @@ class ConstrainedBo(Search):
         return self._asked
 
     def tell(self, evaluations: Sequence[Evaluation]) -> None:
-        self._data += evaluations
+        self._data += filter(ran, evaluations)
         self._told += len(evaluations)
         if not any(map(works, self._data)):
             self._misses += 1
@@ -130,7 +130,7 @@ class ConstrainedBo(Search):
 
 
 class Bock(ConstrainedBo):
-    """Oh et al. (2018): the same search with the cylindrical kernel, which keeps it away from the box's faces.
+    """Oh et al. (2018): the same search with the cylindrical kernel, which avoids the box's faces.
 
     The kernel is a Matérn kernel of the warped distances from the box's middle, times a cubic in the cosine
     between the directions. Its few hyperparameters are fitted, where the paper samples them.

@@ -37,8 +37,8 @@ class CmaEs(PopulationSearch):
     """Active CMA-ES (Hansen, 2016) from a Gaussian ``sigma`` search units wide. It recommends its mean.
 
     A generation has ``designs`` designs, by default pycma's 4 + 3 ln d, with ``samples`` samples each on the
-    same random numbers. Bounds use pycma's transformation and constraints its augmented Lagrangian. A run that
-    stops is followed by one with twice the population from a random mean, and the best earlier result joins
+    same random numbers. Bounds use pycma's transformation and constraints its augmented Lagrangian. A run
+    that stops is followed by one with twice the population from a random mean. The best earlier result joins
     its generations and stays the recommendation for as long as it is ahead.
     """
 

@@ -12,22 +12,22 @@ from scipy.optimize import minimize
 from simopt.methods.baselines.samples import SampleRule
 from simopt.methods.descent import positive
 from simopt.methods.population import scatter
-from simopt.methods.scores import works
+from simopt.methods.scores import ran, works
 from simopt.methods.search import Search, best_of
 from simopt.problem import Allowance, Array, Problem, Space
 from simopt.simulation.records import Evaluation, Request
 
 FINAL_RADIUS = 1e-3
 MARGIN = 1e-3
-"""COBYLA ends on a constraint, as often outside as inside. It aims this share of the constraint's scale inside."""
+"""COBYLA ends on a constraint, on either side. It aims inside by this share of the constraint's scale."""
 
 
 class Cobyla(Search):
     """Powell's linear models in a trust region that shrinks from ``radius`` to 0.001 search units.
 
-    COBYLA assumes exact values, so all designs of a run share their random numbers. A run that ends is followed
-    by another from its best design, on new ones. The recommendation is the best design of the run. The search has
-    converged when a whole run changes neither that design nor its value, which takes a simulator without noise.
+    COBYLA assumes exact values, so all designs of a run share their random numbers. A run that ends is
+    followed by another from its best design, on new ones. The recommendation is the best design of the run.
+    The search has converged when a whole run changes neither that design nor its value, as without noise.
     """
 
     def __init__(
@@ -55,6 +55,8 @@ class Cobyla(Search):
 
     def tell(self, evaluations: Sequence[Evaluation]) -> None:
         (evaluation,) = evaluations
+        if not ran(evaluation):
+            return
         if self._run is None:
             if not works(evaluation):
                 self._misses += 1
@@ -101,7 +103,7 @@ class _Abandoned(Exception):
 
 
 class _Run:
-    """SciPy's loop turned inside out, on a thread that runs only during ``answer`` and ends with this object."""
+    """SciPy's loop turned inside out, on a thread that works during ``answer`` and ends with this object."""
 
     def __init__(self, start: Array, space: Space, radius: float) -> None:
         self._points: SimpleQueue[Array | Exception | None] = SimpleQueue()
@@ -140,7 +142,7 @@ def _solve(
         return known[point.tobytes()]
 
     def slack(point: Array) -> Array:
-        # Bounds go in as constraints, and the caller clips: SciPy would move the start and drop narrow ranges.
+        # COBYLA may step outside its bounds: the caller clips, and these constraints lead it back.
         inside = np.r_[point - space.low, space.high - point]
         return np.r_[-row_at(point)[1:], inside[np.isfinite(inside)]]
 

@@ -26,7 +26,7 @@ def antithetic_gradient(offsets: Array, scores: Array, sigma: float) -> Array:
 
 
 class GuidedEs(Descent):
-    """Maheswaranathan et al. (2019): mirrored pairs, about ``sigma`` from the centre, that lean toward a subspace.
+    """Maheswaranathan et al. (2019): mirrored pairs, ``sigma`` from the centre, that lean toward a subspace.
 
     A black box offers no surrogate gradient to span that subspace, so the last ``guides`` estimates do.
     """
@@ -39,7 +39,7 @@ class GuidedEs(Descent):
         designs: int | None = None,
         samples: int | None = None,
         rate: float | None = None,
-        sigma: float = 0.5,
+        sigma: float = 0.25,
         guides: int = 10,
     ) -> None:
         super().__init__(

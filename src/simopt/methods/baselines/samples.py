@@ -9,8 +9,8 @@ USEFUL_DESIGNS = 300
 class SampleRule:
     """``samples`` if it is given, and otherwise the allowance's share.
 
-    A budget of thousands of designs with a sample each suits neither interpolation nor a Gaussian process. Each
-    design then gets up to as many samples as a population has designs, while 300 designs remain possible.
+    A budget of thousands of designs with a sample each suits neither interpolation nor a Gaussian process.
+    Each then gets up to as many samples as a population has designs, while 300 designs remain possible.
     """
 
     def __init__(self, problem: Problem, samples: int | None) -> None:

@@ -47,6 +47,9 @@ class LearningToSimulate(_Policy):
             self._baseline += (1 - BASELINE_MEMORY) * float(advantages.mean())
         return advantages @ self._z / (self.sigma * len(scores))
 
+    def rescaled(self, gradient: Array) -> Array:
+        return gradient
+
     def apply(self, change: Array) -> None:
         self.move(self.centre + change)
 
@@ -61,7 +64,7 @@ class ControlVariate:
         self._adam = Adam(CONTROL_RATE)
 
     def terms(self, z: Array, values: Array) -> Array:
-        """(L - c) ∇log q + ∇c for each design, (n, 2d), with μ in units of σ. Any c leaves the mean as it is."""
+        """(L - c) ∇log q + ∇c for each design, (n, 2d), with μ in units of σ. No c changes the mean."""
         hidden, first, last = self._layers(z)
         slope = ((1 - hidden**2) * last) @ first
         return (values - hidden @ last)[:, None] * score(z, np.ones(1)) + np.hstack([slope, slope * z])

@@ -29,7 +29,7 @@ def gradient_terms(z: Array, sigma: Array, values: Array) -> Array:
 
 
 def level_normals(counts: Sequence[int], dimension: int, rng: np.random.Generator) -> list[Array]:
-    """``z`` for each level: Sobol for the first, and independent for the corrections, which have few points."""
+    """``z`` for each level: Sobol for the first, and independent for the corrections, which are small."""
     return [sobol_normals(counts[0], dimension, rng)] + [
         rng.standard_normal((count, dimension)) for count in counts[1:]
     ]
@@ -38,7 +38,7 @@ def level_normals(counts: Sequence[int], dimension: int, rng: np.random.Generato
 def multilevel(normals: Sequence[Array], sigma: Array, values: Sequence[Array]) -> tuple[Array, Array]:
     """Equation 8 with a baseline in each level: the gradient (2d,), and each level's variance per design.
 
-    ``normals`` are from ``level_normals``. ``values[0]`` are scores at the cheapest fidelity, and ``values[l]``
+    ``normals`` are from ``level_normals``. ``values[0]`` are scores at the cheapest fidelity, and the rest
     the differences between two neighbouring fidelities, so that the expectations telescope.
     """
     terms = [gradient_terms(z, sigma, level) for z, level in zip(normals, values, strict=True)]
@@ -50,8 +50,8 @@ def multilevel(normals: Sequence[Array], sigma: Array, values: Sequence[Array]) 
 def allot(variances: Array, costs: Array, designs: int) -> list[int]:
     """Designs for each level, Sₗ ∝ √(Vₗ / Cₗ) (Giles, 2015), and at least three.
 
-    They are as many as bring the variance Σ Vₗ / Sₗ down to Σ Vₗ / ``designs``, about that of a single-fidelity
-    step, or as many as the cost of that step buys, whichever is fewer.
+    They are as many as bring the variance Σ Vₗ / Sₗ down to Σ Vₗ / ``designs``, about that of a step of
+    ``Scout``, or as many as the cost of that step buys, whichever is fewer.
     """
     shares = variances / variances.sum() if variances.any() else np.full(len(costs), 1 / len(costs))
     total = np.sqrt(shares * costs).sum()

@@ -33,8 +33,8 @@ class MultiFidelityScout(Scout):
     ) -> None:
         if not problem.fidelities:
             raise SimoptError(
-                f"mf_scout needs a cheaper model of the simulator, and {problem.name} has none. Declare one with "
-                "its cost, by fidelities= in minimize or under fidelities: in a problem file, or use scout."
+                f"mf_scout needs a cheaper model of the simulator, and {problem.name} has none. Use scout, "
+                "or declare one with its cost, by fidelities= in minimize or fidelities: in a problem file."
             )
         super().__init__(problem, rng, designs=designs, samples=samples, rate=rate, sigma=sigma)
         cheapest = len(problem.fidelities)

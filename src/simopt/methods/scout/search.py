@@ -13,7 +13,7 @@ COLLAPSED = 1e-3
 class Scout(GaussianDescent):
     """Algorithm 1 of Agrawal et al. (2023): Adam on the bound U(μ, σ) of the penalised objective.
 
-    Each step draws up to ``designs`` Sobol points from the Gaussian, which starts ``sigma`` search units wide.
+    Each step draws up to ``designs`` Sobol points from a Gaussian that starts ``sigma`` search units wide.
     A design gets ``samples`` samples: by default the allowance's share, which is the paper's single sample
     when as many designs as samples are allowed. The search has converged when every σ is below 0.001.
     """
