@@ -34,9 +34,7 @@ def evaluate(path, psi, samples):
 
 
 def simopt(*arguments, cwd):
-    done = subprocess.run(
-        [sys.executable, "-m", "simopt", *arguments], cwd=cwd, capture_output=True, text=True
-    )
+    done = subprocess.run([sys.executable, "-m", "simopt", *arguments], cwd=cwd, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -58,9 +56,7 @@ def slab_dose(polyethylene, panel, cells=150):
     (fast, fast_escape, edges), (slow, slow_escape, _) = fates(0), fates(1)
     stays = scattered[0] * (1 - slowed)
     collisions = np.linalg.solve(np.eye(2 * cells) - fast * stays, -np.diff(np.exp(-edges)))
-    emitted = np.linalg.solve(
-        np.eye(2 * cells) - scattered[1][:, None] * slow, collisions * scattered[0] * slowed
-    )
+    emitted = np.linalg.solve(np.eye(2 * cells) - scattered[1][:, None] * slow, collisions * scattered[0] * slowed)
     return 100 * (np.exp(-edges[-1]) + fast_escape @ (collisions * stays) + 0.3 * slow_escape @ emitted)
 
 
@@ -77,20 +73,14 @@ def test_the_damper_agrees_with_its_frequency_response():
 
         def power(w, frequency=frequency, own=own):
             link = 0.9**2 + 2j * 0.1 * 0.9 * w
-            return (
-                abs(frequency**2 - w**2 + 2j * own * frequency * w - 0.03 * w**2 * link / (link - w**2)) ** -2
-            )
+            return abs(frequency**2 - w**2 + 2j * own * frequency * w - 0.03 * w**2 * link / (link - w**2)) ** -2
 
-        assert sway**2 == pytest.approx(
-            integrate.quad(power, 0, 200, points=[0.8, 1, 1.2, 3])[0] / np.pi, 1e-5
-        )
+        assert sway**2 == pytest.approx(integrate.quad(power, 0, 200, points=[0.8, 1, 1.2, 3])[0] / np.pi, 1e-5)
 
 
 def test_the_damper_has_the_known_optimum():
     simulate, mu = runpy.run_path(str(DAMPER.with_name("damper.py")))["simulate"], 0.03
-    best = optimize.fmin(
-        lambda p: simulate([*p, mu], np.array([[1.0, 0]]), None)["sway"][0], [0.9, 0.1], disp=0
-    )
+    best = optimize.fmin(lambda p: simulate([*p, mu], np.array([[1.0, 0]]), None)["sway"][0], [0.9, 0.1], disp=0)
     known = np.sqrt(1 + mu / 2) / (1 + mu), np.sqrt(mu * (1 + 0.75 * mu) / (4 * (1 + mu) * (1 + mu / 2)))
     assert best == pytest.approx(known, abs=1e-3)
 
@@ -107,9 +97,7 @@ def test_init_then_optimize(tmp_path):
 
 def test_optimize_the_damper(tmp_path):
     result = json.loads(simopt("optimize", "--config", DAMPER, "--json", cwd=tmp_path))
-    assert (
-        evaluate(DAMPER, result["psi"], 4000).value < 1.05 * evaluate(DAMPER, [0.94, 0.1, 0.03], 4000).value
-    )
+    assert evaluate(DAMPER, result["psi"], 4000).value < 1.05 * evaluate(DAMPER, [0.94, 0.1, 0.03], 4000).value
 
 
 def test_optimize_the_slab(slab, tmp_path):

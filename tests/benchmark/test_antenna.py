@@ -57,9 +57,7 @@ def test_speed_leaves_out_the_first_run(monkeypatch):
 
     monkeypatch.setattr(antenna.time, "process_time", lambda: clock[-1])
     fidelities = (Fidelity(taking(0.25), 0.1),)
-    problem = replace(
-        wireless_office(), simulator=taking(8.0), fidelities=fidelities, identity={"engine": "sionna"}
-    )
+    problem = replace(wireless_office(), simulator=taking(8.0), fidelities=fidelities, identity={"engine": "sionna"})
     speed = antenna.speed(problem, samples=10)
     assert (speed.engine, speed.built_in, speed.ratio) == pytest.approx((0.8, 0.025, 32))
 

@@ -27,9 +27,7 @@ def test_the_interval_covers_the_mean_with_few_hits():
 
 
 def test_a_comparison_tells_better_from_worse_and_too_large():
-    longer, same, shorter = (
-        compare_with_baseline(with_half_lengths(s), engine="builtin") for s in (1.1, 1, 0.9)
-    )
+    longer, same, shorter = (compare_with_baseline(with_half_lengths(s), engine="builtin") for s in (1.1, 1, 0.9))
     assert longer.separated and longer.reduction > 0.25 and not longer.fits
     assert same.design == same.baseline and same.fits and not same.separated
     assert shorter.reduction < 0 and shorter.fits and not shorter.separated

@@ -159,9 +159,7 @@ def test_cma_es_restarts_out_of_a_local_minimum_and_keeps_the_better_result():
 
 @pytest.mark.parametrize("method", [Scout, Cobyla])
 def test_without_noise_it_converges_and_stops(method):
-    search = begin(
-        method, problem_of(lambda psi, x, rng: np.full(len(x), np.sum((psi - BEST) ** 2))), samples=1
-    )
+    search = begin(method, problem_of(lambda psi, x, rng: np.full(len(x), np.sum((psi - BEST) ** 2))), samples=1)
     assert spend(search, 10_000, 10_000).samples < 5_000
     assert search.recommend() == pytest.approx(BEST, abs=0.01)
 

@@ -59,8 +59,7 @@ def at_start(problem, samples=3):
 def test_every_setting_arrives(write):
     problem = read_problem(
         write(
-            parameters="{on: {START: 1e-3, Bounds: [1e-5, null], scale: LOG, step: 2},"
-            " n: 5, N: {fixed: 1.0D+03}}",
+            parameters="{on: {START: 1e-3, Bounds: [1e-5, null], scale: LOG, step: 2}, n: 5, N: {fixed: 1.0D+03}}",
             simulator="{function: 'model:named', timeout: 9, retries: 2, chunk: 1e2}",
             objective="{maximise: dose, statistic: median, target: 3}",
             Budget="{samples: '1e4', seconds: 60}",
@@ -94,8 +93,7 @@ def test_the_objective_comes_first_but_functions_see_the_declared_order(write, f
     problem = read_problem(
         write(
             simulator=f"{{function: 'model:{function}', outputs: [mass, dose]}}",
-            constraints="[{output: MASS, min: 1, max: 10}, {parameter: a, max: 0.5},"
-            " {function: 'model:light'}]",
+            constraints="[{output: MASS, min: 1, max: 10}, {parameter: a, max: 0.5}, {function: 'model:light'}]",
         )
     )
     evaluation = at_start(problem)
@@ -110,9 +108,7 @@ def test_unnamed_columns_are_not_guessed(write):
 
 
 def test_a_loss_over_the_outputs(write):
-    path = write(
-        simulator="{function: 'model:named', outputs: [dose, mass]}", objective="{loss: 'model:loss'}"
-    )
+    path = write(simulator="{function: 'model:named', outputs: [dose, mass]}", objective="{loss: 'model:loss'}")
     assert at_start(read_problem(path)).value == 27
 
 
@@ -136,17 +132,13 @@ def test_modules_of_one_name_in_two_folders_stay_apart(write, tmp_path):
 
 
 def test_a_command_finds_its_files_beside_the_problem(write, tmp_path, monkeypatch):
-    script = (
-        "import sys; print(float(open('deck').read()) + float(open(sys.argv[1][7:]).read()), file=sys.stdout)"
-    )
+    script = "import sys; print(float(open('deck').read()) + float(open(sys.argv[1][7:]).read()), file=sys.stdout)"
     (tmp_path / "sim.py").write_text(script + "; assert sys.argv[2:] == ['deck', 'fast', '1.10', '2']")
     (tmp_path / "deck").write_text("{a}")
     (tmp_path / "data").write_text("40")
     (tmp_path / "fast").mkdir()
     monkeypatch.setenv("PATH", "")
-    simulator = (
-        "{command: [python, sim.py, --data=data, deck, fast, 1.10, {a}], templates: [deck], timeout: 99}"
-    )
+    simulator = "{command: [python, sim.py, --data=data, deck, fast, 1.10, {a}], templates: [deck], timeout: 99}"
     problem = read_problem(write(simulator=simulator))
     assert at_start(problem, 1).value == 42 and problem.timeout is None
 
@@ -209,9 +201,7 @@ def test_inputs_from_a_table_or_a_function(write, tmp_path, source):
 
 def test_a_family_draws_its_variables_once_per_member(write):
     family = open_family(write(family="{c: {uniform: [10, 20]}}", inputs="{e: {normal: [c, 0]}}"))
-    draws = np.hstack(
-        [family.member(seed).inputs.draw(2, np.random.default_rng()) for seed in [*range(200), 0]]
-    )
+    draws = np.hstack([family.member(seed).inputs.draw(2, np.random.default_rng()) for seed in [*range(200), 0]])
     assert (draws[0] == draws[1]).all() and draws[0, 0] == draws[0, -1]
     assert stats.kstest(draws[0], stats.uniform(10, 10).cdf).pvalue > 0.01
 

@@ -16,9 +16,7 @@ from simopt.simulation.records import Request
 
 
 def shell(script, *arguments, **options):
-    return Command(
-        ["sh", "-c", script, "sh", *map(str, arguments)], ["a", "n"], **{"outputs": ["y"]} | options
-    )
+    return Command(["sh", "-c", script, "sh", *map(str, arguments)], ["a", "n"], **{"outputs": ["y"]} | options)
 
 
 def run(command, x=((),), seed=0):
@@ -131,9 +129,7 @@ def test_what_a_finished_program_leaves_running_is_ended(tmp_path, pids_in, all_
 
 def test_killing_the_caller_leaves_no_process_and_no_folder(tmp_path, pids_in, all_end, eventually):
     command = shell('pwd > "$1"/folder; sleep 600 & echo $$ $! > "$1"/pids; wait', tmp_path)
-    (tmp_path / "call").write_bytes(
-        pickle.dumps((command, np.ones(2), np.ones((1, 0)), np.random.default_rng(0)))
-    )
+    (tmp_path / "call").write_bytes(pickle.dumps((command, np.ones(2), np.ones((1, 0)), np.random.default_rng(0))))
     script = "import pickle; f, *arguments = pickle.load(open('call', 'rb')); f(*arguments)"
     with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path) as caller:
         pids = pids_in(tmp_path / "pids")

@@ -159,13 +159,9 @@ except KeyboardInterrupt:
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
 def test_a_script_without_a_main_guard_ends_quietly_and_completely(tmp_path, ending, pids_in, all_end):
-    (tmp_path / "script.py").write_text(
-        "import signal; signal.signal(2, signal.default_int_handler)" + SCRIPT
-    )
+    (tmp_path / "script.py").write_text("import signal; signal.signal(2, signal.default_int_handler)" + SCRIPT)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen(
-        [sys.executable, "script.py"], cwd=tmp_path, start_new_session=True, **pipes
-    ) as parent:
+    with subprocess.Popen([sys.executable, "script.py"], cwd=tmp_path, start_new_session=True, **pipes) as parent:
         pids = pids_in(tmp_path / "pids")
         os.killpg(parent.pid, ending)  # to the whole group, as a terminal does
         assert all_end(pids)

@@ -21,6 +21,4 @@ def test_the_value_is_the_squared_error_of_the_same_network_in_torch():
 def test_samples_average_to_the_exact_value():
     problem, rng = boston(), np.random.default_rng(0)
     y = problem.simulator(problem.space.start, problem.inputs.draw(50_000, rng), rng)
-    assert problem.objective.losses(y[:, None]).mean() == pytest.approx(
-        problem.exact(problem.space.start), rel=0.03
-    )
+    assert problem.objective.losses(y[:, None]).mean() == pytest.approx(problem.exact(problem.space.start), rel=0.03)

@@ -91,9 +91,7 @@ def sweep(problem: Problem, samples: int = 1_000, fresh: int = 100_000, seed: in
     return Sweep(best, value, len(grid) * samples, len(grid))
 
 
-def compare(
-    problem: Problem, first: Array, second: Array, samples: int = 10_000, seed: int = 0
-) -> Comparison:
+def compare(problem: Problem, first: Array, second: Array, samples: int = 10_000, seed: int = 0) -> Comparison:
     """Two antenna positions on the same fresh receivers, with a paired bootstrap interval.
 
     They are traced by the problem's engine, so build it with "sionna" to confirm a result there.

@@ -65,18 +65,14 @@ class _Builder:
     def grow(self, event: Any, count: int, depth: int) -> None:
         self.count, self.deepest = self.count + count, max(self.deepest, depth)
         if depth > MAX_DEPTH:
-            raise self.fault(
-                event, f"the nesting is deeper than the limit of {MAX_DEPTH} levels. Flatten it."
-            )
+            raise self.fault(event, f"the nesting is deeper than the limit of {MAX_DEPTH} levels. Flatten it.")
         if self.count > MAX_VALUES:
             raise self.fault(event, f"over the limit of {MAX_VALUES:,} values, aliases expanded. Use fewer.")
 
     def value(self, event: Any, depth: int, as_text: bool = False) -> Any:
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
-                raise self.fault(
-                    event, f"*{event.anchor} names no finished &anchor. If it is text, quote it."
-                )
+                raise self.fault(event, f"*{event.anchor} names no finished &anchor. If it is text, quote it.")
             value, count, height = self.anchors[event.anchor]
             self.grow(event, count, depth + height)
             return _copy(value)
@@ -108,9 +104,7 @@ class _Builder:
             if not isinstance(key, str):
                 raise self.fault(event, "a key must be a name. Put quotes round text that has braces in it.")
             if key in own:
-                raise self.fault(
-                    event, f"duplicate key {key!r}, first given on line {lines[key]}. Remove one."
-                )
+                raise self.fault(event, f"duplicate key {key!r}, first given on line {lines[key]}. Remove one.")
             lines[key] = event.start_mark.line + 1
             own[key] = self.value(next(self.events), depth, key.casefold() in self.verbatim)
             if key == "<<":
@@ -160,6 +154,4 @@ def _syntax_error(error: yaml.YAMLError, text: str, source: str) -> SimoptError:
     else:
         remedy = "Check the indentation, the space after each colon, and that brackets and quotes are closed."
         remedy += " Put quotes round text that has braces or colons in it."
-    return SimoptError(
-        f"{source}, line {number}: {error.problem}{context}, at {line.strip()!r:.80}. {remedy}"
-    )
+    return SimoptError(f"{source}, line {number}: {error.problem}{context}, at {line.strip()!r:.80}. {remedy}")

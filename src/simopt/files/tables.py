@@ -69,9 +69,7 @@ class Table:
     def _column(self, name: str) -> int:
         matches, place = self._matches(name), f"{self._source}, line {self._header.index + 1}"
         if not matches:
-            raise SimoptError(
-                f"{place}: expected a column {name!r}, got {list(self.names)!s:.500}. Add or rename one."
-            )
+            raise SimoptError(f"{place}: expected a column {name!r}, got {list(self.names)!s:.500}. Add or rename one.")
         if len(matches) > 1:
             raise SimoptError(f"{place}: the column {name!r} appears twice. Rename or remove one.")
         return matches[0]
@@ -111,9 +109,7 @@ class Table:
             parts.append(more)
             if more.count('"') % 2:
                 return " ".join(parts)
-        raise SimoptError(
-            f"{self._source}, line {number}: a quotation mark is never closed. Close or remove it."
-        )
+        raise SimoptError(f"{self._source}, line {number}: a quotation mark is never closed. Close or remove it.")
 
     def _is_data(self, cells: list[str]) -> bool:
         for column in self._header.numeric or range(len(cells)):
@@ -143,9 +139,7 @@ class Table:
         values = []
         for row, cell in enumerate(cells):
             if (value := parse_number(cell)) is None and cell.strip():
-                raise fault(
-                    row, f"{cell.strip()!r:.60} is not a number. Write one like 1.5e-3, with no unit."
-                )
+                raise fault(row, f"{cell.strip()!r:.60} is not a number. Write one like 1.5e-3, with no unit.")
             if value is None and not empty_is_nan:
                 raise fault(row, "the cell is empty. Fill it in, or remove the row.")
             values.append(math.nan if value is None else value)
@@ -187,9 +181,7 @@ def parse_table(text: str, source: str, expected: Sequence[str] = (), *, printed
         names = f", such as {','.join(expected)!s:.200}" if expected else ""
         raise SimoptError(f"{source} has no header. Put a line of column names above the numbers{names}.")
     if len(header.names) > MAX_COLUMNS:
-        raise SimoptError(
-            f"{source} has {len(header.names):,} columns; the limit is {MAX_COLUMNS:,}. Use fewer."
-        )
+        raise SimoptError(f"{source} has {len(header.names):,} columns; the limit is {MAX_COLUMNS:,}. Use fewer.")
     return Table(lines, header, source, printed)
 
 

@@ -42,9 +42,7 @@ class GaussianDescent(Descent):
         rate: float | None,
         sigma: float,
     ) -> None:
-        super().__init__(
-            problem, rng, problem.designs_per_call if designs is None else designs, samples, rate
-        )
+        super().__init__(problem, rng, problem.designs_per_call if designs is None else designs, samples, rate)
         self.sigma = np.full(self.space.dimension, positive(sigma, "sigma"))
         self._first_sigma = sigma
 
@@ -54,9 +52,7 @@ class GaussianDescent(Descent):
     def apply(self, change: Array) -> None:
         shift, growth = np.split(change, 2)
         self.move(self.centre + shift * np.minimum(1, self.sigma / self._first_sigma))
-        self.sigma = np.clip(
-            self.sigma * np.exp(WIDTH_PACE * growth), MIN_SIGMA, max(MAX_SIGMA, self._first_sigma)
-        )
+        self.sigma = np.clip(self.sigma * np.exp(WIDTH_PACE * growth), MIN_SIGMA, max(MAX_SIGMA, self._first_sigma))
 
     def diagnostics(self) -> dict[str, float]:
         return super().diagnostics() | {"sigma": float(self.sigma.mean())}

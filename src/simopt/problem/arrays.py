@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from simopt.errors import SimoptError
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 
 
 def as_array(values: Any, what: str, error: type[SimoptError] = SimoptError) -> Array:

@@ -66,9 +66,7 @@ class Inputs:
         if not columns:
             return cls.none()
         return cls.from_function(
-            lambda count, rng: np.column_stack(
-                [c.rvs(size=count, random_state=rng) for c in columns.values()]
-            ),
+            lambda count, rng: np.column_stack([c.rvs(size=count, random_state=rng) for c in columns.values()]),
             list(columns),
         )
 

@@ -25,9 +25,7 @@ class Objective:
 
     def __post_init__(self) -> None:
         if self.quantile is not None and not 0 < self.quantile < 1:
-            raise SimoptError(
-                f"The quantile is {self.quantile}. Give one between 0 and 1; the median is 0.5."
-            )
+            raise SimoptError(f"The quantile is {self.quantile}. Give one between 0 and 1; the median is 0.5.")
 
     @property
     def sign(self) -> float:

@@ -24,9 +24,7 @@ class _Kind:
 
 
 _KINDS = {
-    "uniform": _Kind(
-        ("low", "high"), "low <= high", lambda a, b: a <= b, lambda rng, n, a, b: rng.uniform(a, b, n)
-    ),
+    "uniform": _Kind(("low", "high"), "low <= high", lambda a, b: a <= b, lambda rng, n, a, b: rng.uniform(a, b, n)),
     "loguniform": _Kind(
         ("low", "high"),
         "0 < low <= high",
@@ -47,9 +45,7 @@ _KINDS = {
         lambda k, s: k > 0 and s > 0,
         lambda rng, n, k, s: rng.gamma(k, s, n),
     ),
-    "poisson": _Kind(
-        ("mean",), "0 <= mean < 1e18", lambda m: 0 <= m < 1e18, lambda rng, n, m: rng.poisson(m, n)
-    ),
+    "poisson": _Kind(("mean",), "0 <= mean < 1e18", lambda m: 0 <= m < 1e18, lambda rng, n, m: rng.poisson(m, n)),
 }
 
 
@@ -68,9 +64,7 @@ def read_distribution(parent: Section, name: str, variables: Mapping[str, float]
     with outer.blame(key):
         values = [_argument(value, variables) for value in given]
     if not all(map(math.isfinite, values)) or not kind.holds(*values):
-        got = ", ".join(
-            f"{argument} = {value:g}" for argument, value in zip(kind.arguments, values, strict=True)
-        )
+        got = ", ".join(f"{argument} = {value:g}" for argument, value in zip(kind.arguments, values, strict=True))
         raise outer.fault(f"expected finite numbers with {kind.rule}, got {got}.", key)
     return lambda count, rng: kind.draw(rng, count, *values)
 
@@ -94,7 +88,5 @@ def _choice(outer: Section) -> Sampler:
         if options.ndim != 1 or not len(options) or not np.isfinite(options).all():
             raise SimoptError(f"expected a list of finite numbers, got {values!r:.80}.")
         if odds.shape != options.shape or not (odds.min() >= 0 and 0 < odds.sum() < math.inf):
-            raise SimoptError(
-                f"expected {len(options)} weights, none negative and not all zero, got {weights!r:.80}."
-            )
+            raise SimoptError(f"expected {len(options)} weights, none negative and not all zero, got {weights!r:.80}.")
     return lambda count, rng: rng.choice(options, count, p=odds / odds.sum())

@@ -27,9 +27,7 @@ class Function:
         self.reference, self.folder = reference, folder
         source, _, name = (part.strip() for part in reference.rpartition(":"))
         if not source or not name:
-            raise SimoptError(
-                f"{reference!r} names no function. Write module:function, as in model:simulate."
-            )
+            raise SimoptError(f"{reference!r} names no function. Write module:function, as in model:simulate.")
         with _importing:
             module = _import(source, folder)
         try:
@@ -61,9 +59,7 @@ def _import(source: str, folder: Path) -> ModuleType:
         return importlib.import_module(source)
     except (Exception, SystemExit) as error:
         if isinstance(error, ModuleNotFoundError) and f"{source}.".startswith(f"{error.name}."):
-            raise SimoptError(
-                f"There is no {file}, and no installed module {source}. Check the name."
-            ) from None
+            raise SimoptError(f"There is no {file}, and no installed module {source}. Check the name.") from None
         remedy = "Install that package." if isinstance(error, ModuleNotFoundError) else "Mend the module."
         if isinstance(error, SystemExit):
             remedy = 'Put its script part under `if __name__ == "__main__":`.'

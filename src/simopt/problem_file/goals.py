@@ -42,11 +42,7 @@ def read_goals(top: Section, parameters: Sequence[str], declared: Sequence[str])
         else:
             if objective.loss and not declared:
                 raise item.fault("with a loss, list the outputs in order, as simulator: {outputs: [...]}.")
-            name = (
-                _known(item, kind, declared)
-                if declared
-                else spelt(item.text(kind), outputs) or item.text(kind)
-            )
+            name = _known(item, kind, declared) if declared else spelt(item.text(kind), outputs) or item.text(kind)
             outputs += [] if name in outputs else [name]
             constraints += _limits(item, name, _output(outputs.index(name)))
     written = {"objective": definition, "constraints": [constraint.name for constraint in constraints]}
@@ -59,9 +55,7 @@ def _objective(section: Section, declared: Sequence[str]) -> tuple[Objective, st
         key = section.one_of(*(key for key in _OBJECTIVE[:4] if key in section or key.endswith("ze")))
     if "quantile" in section:
         section.refuse(["statistic"], "does not go with a quantile")
-    quantile = (
-        0.5 if section.word("statistic", ("mean", "median")) == "median" else section.number("quantile")
-    )
+    quantile = 0.5 if section.word("statistic", ("mean", "median")) == "median" else section.number("quantile")
     loss = None
     if "loss" in section:  # beside it, the value of minimize or maximize is only a label
         with section.blame("loss"):
@@ -75,9 +69,7 @@ def _objective(section: Section, declared: Sequence[str]) -> tuple[Objective, st
 
 def _known(section: Section, key: str, names: Sequence[str]) -> str:
     if (name := spelt(section.text(key), names)) is None:
-        raise section.fault(
-            str(unknown("parameter" if key == "parameter" else "output", section[key], names)), key
-        )
+        raise section.fault(str(unknown("parameter" if key == "parameter" else "output", section[key], names)), key)
     return name
 
 

@@ -32,9 +32,7 @@ def _draw_variables(family: Section, rng: np.random.Generator) -> dict[str, floa
 
 def _from_distributions(section: Section, variables: dict[str, float]) -> Inputs:
     samplers = [read_distribution(section, name, variables) for name in section.values]
-    return Inputs(
-        tuple(section.values), lambda count, rng: np.column_stack([s(count, rng) for s in samplers])
-    )
+    return Inputs(tuple(section.values), lambda count, rng: np.column_stack([s(count, rng) for s in samplers]))
 
 
 def _from_source(top: Section, named: Section) -> Inputs:

@@ -14,9 +14,7 @@ def read_space(section: Section) -> Space:
 
 def _parameter(parameters: Section, name: str) -> Parameter:
     if isinstance(parameters[name], list):
-        raise parameters.fault(
-            f"a list is no parameter. For a range, write {{bounds: {parameters[name]}}}.", name
-        )
+        raise parameters.fault(f"a list is no parameter. For a range, write {{bounds: {parameters[name]}}}.", name)
     if not isinstance(parameters[name], dict):
         return _fixed(name, parameters.number(name))
     section = parameters.section(name, ("start", "bounds", "scale", "step", "fixed"))

@@ -25,7 +25,7 @@ def open_family(name_or_path: str | os.PathLike[str], **options: object) -> Fami
     """A built-in problem or family with its ``options``, or else that of a problem file."""
     path = Path(name_or_path)
     if isinstance(name_or_path, str):
-        if name_or_path in testbed.NAMES:
+        if testbed.is_built_in(name_or_path):
             return testbed.built_in(name_or_path, **options)
         if not path.suffix and len(path.parts) < 2 and not path.exists():
             raise unknown("problem (it is not a file either)", name_or_path, testbed.NAMES)

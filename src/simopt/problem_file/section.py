@@ -30,14 +30,10 @@ class Section:
             key = written.strip().casefold() if keys else written.strip()
             if keys and key not in keys:
                 if value is None and (key[:1].isdigit() or ":" in key):
-                    raise self.fault(
-                        f"stray {written!r}. Write decimals with a point, and a space after a colon."
-                    )
+                    raise self.fault(f"stray {written!r}. Write decimals with a point, and a space after a colon.")
                 raise self.fault(str(unknown("key", written, keys)))
             if key in self.values or not key:
-                raise self.fault(
-                    f"the key {written!r} is {'a duplicate' if key else 'empty'}. Remove or rename it."
-                )
+                raise self.fault(f"the key {written!r} is {'a duplicate' if key else 'empty'}. Remove or rename it.")
             self.values[key] = value
 
     @property

@@ -35,21 +35,15 @@ def read_simulator(
         section.refuse(["templates", "output_file"], "is for a command, not a function")
         with section.blame("function"):
             function = Function(section.text("function"), section.folder)
-        simulator = (
-            _Columns(function, tuple(declared), tuple(outputs)) if declared or outputs[1:] else function
-        )
+        simulator = _Columns(function, tuple(declared), tuple(outputs)) if declared or outputs[1:] else function
         return simulator, {"function": function.reference, "outputs": list(declared)}
     written, templates = _arguments(section), _templates(section)
-    output_file = (
-        _inside(section, "output_file", section.text("output_file")) if "output_file" in section else None
-    )
+    output_file = _inside(section, "output_file", section.text("output_file")) if "output_file" in section else None
     with section.blame("command"):
         rest = [_locate(argument, section.folder, [*templates, output_file]) for argument in written[1:]]
         arguments = [_program(written[0], section.folder), *rest]
     with section.blame():
-        command = Command(
-            arguments, space.names, inputs, outputs, templates, output_file, read_timeout(section)
-        )
+        command = Command(arguments, space.names, inputs, outputs, templates, output_file, read_timeout(section))
     varying = [parameter.name for parameter in space.parameters if parameter.low < parameter.high]
     varying += () if "inputs" in command.used else inputs
     if unused := [name for name in varying if name not in command.used]:
@@ -65,9 +59,7 @@ def read_simulator(
 def read_timeout(section: Section) -> float | None:
     timeout = section.number("timeout")
     if timeout is not None and timeout <= 0:
-        raise section.fault(
-            f"expected seconds above zero, got {timeout:g}. For no timeout, leave it out.", "timeout"
-        )
+        raise section.fault(f"expected seconds above zero, got {timeout:g}. For no timeout, leave it out.", "timeout")
     return None if timeout == math.inf else timeout
 
 
@@ -111,16 +103,12 @@ def _arguments(section: Section) -> list[str]:
     if not isinstance(items, list) or not items:
         raise section.fault(f"expected a list, [program, argument, ...], got {items!r:.80}.", "command")
     # YAML takes an unquoted {name} for a mapping.
-    items = [
-        f"{{{next(iter(i))}}}" if isinstance(i, dict) and list(i.values()) == [None] else i for i in items
-    ]
+    items = [f"{{{next(iter(i))}}}" if isinstance(i, dict) and list(i.values()) == [None] else i for i in items]
     for item in items:
         if not isinstance(item, str) or "\0" in item:
             raise section.fault(f"the argument {item!r:.80} is not text. Put it in quotes.", "command")
         if item in _SHELL:
-            raise section.fault(
-                f"{item!r} needs a shell, and none is used. Put the line in a script.", "command"
-            )
+            raise section.fault(f"{item!r} needs a shell, and none is used. Put the line in a script.", "command")
     return items
 
 
@@ -168,10 +156,6 @@ def _locate(argument: str, folder: Path, own: Collection[str | None]) -> str:
         exists = os.path.exists if "/" in path else os.path.isfile
         if path and PurePath(path).as_posix() not in own and exists(folder / path):
             return prefix + str(folder / path) + ("/" if path.endswith("/") and path != "/" else "")
-    if (
-        argument.endswith(".py")
-        and PurePath(argument).as_posix() not in own
-        and not set(argument) & set(" {=")
-    ):
+    if argument.endswith(".py") and PurePath(argument).as_posix() not in own and not set(argument) & set(" {="):
         raise SimoptError(f"There is no script {folder / argument}. Correct its path.")
     return argument

@@ -45,9 +45,7 @@ class Call:
             if single is not None:
                 size = 1 if single else self.problem.chunk
                 offsets = range(int(self._probing[request.fidelity]), len(request.x), size)
-                parts += [
-                    (position, offset, size) for offset in offsets if (position, offset) not in self.outcomes
-                ]
+                parts += [(position, offset, size) for offset in offsets if (position, offset) not in self.outcomes]
         return parts
 
     def _job(self, position: int, offset: int, size: int) -> Job:

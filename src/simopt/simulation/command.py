@@ -56,15 +56,10 @@ class Command:
             raise SimoptError(f"The name {clash[0]!r} belongs to one of simopt's placeholders. Rename yours.")
         self.used = set().union(
             *(placeholders.used(text, [*own, *RESERVED], "the command") for text in self.arguments),
-            *(
-                placeholders.used(text, [*own, *RESERVED], f"the template {n}")
-                for n, text in self.templates.items()
-            ),
+            *(placeholders.used(text, [*own, *RESERVED], f"the template {n}") for n, text in self.templates.items()),
         )
         if "inputs" in self.used and not self.inputs:
-            raise SimoptError(
-                "The command uses {inputs}, but the problem has none. Add inputs, or use {samples}."
-            )
+            raise SimoptError("The command uses {inputs}, but the problem has none. Add inputs, or use {samples}.")
         self.batch = bool(self.used & {"samples", "inputs"}) and not self.used & set(self.inputs)
 
     def __call__(self, psi: Array, x: Array, rng: np.random.Generator) -> Any:
@@ -104,9 +99,7 @@ class Command:
         with stdout.open("wb") as out, stderr.open("wb") as err:
             try:
                 environment = os.environ | {"PWD": str(folder)}
-                child = Child(
-                    arguments, folder, env=environment, stdin=subprocess.DEVNULL, stdout=out, stderr=err
-                )
+                child = Child(arguments, folder, env=environment, stdin=subprocess.DEVNULL, stdout=out, stderr=err)
             except OSError as error:
                 raise RunFailed(
                     f"{arguments[0]} did not start: {error.strerror}. It must be built for the machine that "
@@ -125,9 +118,7 @@ class Command:
         while True:
             ended = child.ended.wait(min(0.05, max(deadline - time.monotonic(), 0)))
             if any(_size(file) > MAX_OUTPUT_BYTES for file in files):
-                return (
-                    f"wrote more than the limit of {MAX_OUTPUT_BYTES:,} bytes. Print less, or lower the chunk"
-                )
+                return f"wrote more than the limit of {MAX_OUTPUT_BYTES:,} bytes. Print less, or lower the chunk"
             if ended:
                 return None
             if time.monotonic() >= deadline:
@@ -143,9 +134,7 @@ class Command:
         try:
             text = read_text(result, MAX_OUTPUT_BYTES)
         except SimoptError:
-            raise OutputError(
-                f"{source} cannot be read: expected text, got binary data. Print text."
-            ) from None
+            raise OutputError(f"{source} cannot be read: expected text, got binary data. Print text.") from None
         try:
             return read_printout(text, source, self.outputs, samples, self.batch)
         except OutputError as error:  # Fortran's STOP exits with code 0

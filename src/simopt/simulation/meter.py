@@ -43,6 +43,4 @@ class Meter:
         return cost <= left.samples + 1e-9 and len(self._keys(requests) - self._seen) <= left.designs
 
     def _keys(self, items: Iterable[Request | Evaluation]) -> set[bytes]:
-        return {
-            (self.problem.space.to_psi(item.design) + 0.0).tobytes() for item in items if not item.fidelity
-        }
+        return {(self.problem.space.to_psi(item.design) + 0.0).tobytes() for item in items if not item.fidelity}

@@ -67,8 +67,7 @@ class Layout:
         for name, column in zip(names, columns, strict=True):
             if column.shape != (samples,) and (column.ndim or (single and samples > 1)):
                 raise OutputError(
-                    f"Output {name!r} must hold a number per sample: expected shape {(samples,)}, "
-                    f"got {column.shape}."
+                    f"Output {name!r} must hold a number per sample: expected shape {(samples,)}, got {column.shape}."
                 )
         return np.column_stack([np.broadcast_to(column, samples) for column in columns]), names, single
 
@@ -87,7 +86,5 @@ class Layout:
                 "Return a row for each row of x, or a single number from every run."
             )
         if width > MAX_OUTPUTS:
-            raise OutputError(
-                f"The simulator gave {width:,} outputs; the limit is {MAX_OUTPUTS:,}. Return fewer."
-            )
+            raise OutputError(f"The simulator gave {width:,} outputs; the limit is {MAX_OUTPUTS:,}. Return fewer.")
         return y, self.names or tuple(f"y{index}" for index in range(width)), output.ndim == 0

@@ -20,8 +20,7 @@ def used(text: str, names: Collection[str], place: str) -> set[str]:
             line = text.count("\n", 0, match.start()) + 1
             where = f"{place}, line {line}" if "\n" in text else place
             raise SimoptError(
-                f"{where}: {unknown('placeholder', name, names)} "
-                f"For the text {match[0]}, write {{{match[0]}}}."
+                f"{where}: {unknown('placeholder', name, names)} For the text {match[0]}, write {{{match[0]}}}."
             )
         found.add(name)
     return found - {None}

@@ -44,9 +44,7 @@ def _read(text: str, source: str, names: Sequence[str], samples: int, batch: boo
         bare = [word for word in bare if word.strip("*")]
     if has_values and (names or not bare):
         folded = {name.casefold(): value for name, value in values.items()}
-        return {
-            name: _number(values.get(name) or folded[name.casefold()], source) for name in names or values
-        }
+        return {name: _number(values.get(name) or folded[name.casefold()], source) for name in names or values}
     headed = batch and table and len(table.names) == 1 and table.names[0].isidentifier()
     if len(bare) == samples == 1 and len(names) <= 1 and not headed:
         return {names[0]: _number(bare[0], source)} if names else _number(bare[0], source)
@@ -61,12 +59,8 @@ def _read(text: str, source: str, names: Sequence[str], samples: int, batch: boo
 def _columns(table: Table, source: str, names: Sequence[str], samples: int, batch: bool) -> dict[str, Any]:
     if len(table) != samples:
         skipped = f" Taken for a log line: {table.skipped}." if table.skipped else ""
-        remedy = (
-            "Print a row per sample." if batch else "A command with no {samples} or {inputs} gives one row."
-        )
-        raise SimoptError(
-            f"{source}: expected {samples} row(s) of {list(names)}, got {len(table)}.{skipped} {remedy}"
-        )
+        remedy = "Print a row per sample." if batch else "A command with no {samples} or {inputs} gives one row."
+        raise SimoptError(f"{source}: expected {samples} row(s) of {list(names)}, got {len(table)}.{skipped} {remedy}")
     numbers = table.numbers(names, empty_is_nan=True)
     return dict(zip(names, numbers.T if batch else numbers[0].tolist(), strict=True))
 
@@ -83,18 +77,14 @@ def _named_values(text: str) -> dict[str, str]:
     """From a JSON object, or from ``name = value`` and ``name: value``. The last of a name counts."""
     with suppress(ValueError, RecursionError):
         found = json.JSONDecoder().raw_decode(text, f"\n{text}".rindex("\n{"))[0]
-        return {
-            name: str(value) for name, value in found.items() if value is None or type(value) in (int, float)
-        }
+        return {name: str(value) for name, value in found.items() if value is None or type(value) in (int, float)}
     pairs = _PAIR.findall(_MORE_PAIRS.sub("\n", text))
     return {name: value for name, value in pairs if parse_number(value) is not None}
 
 
 def _number(cell: str, source: str) -> float | None:
     if re.fullmatch(could_be_thousands(","), cell):
-        raise SimoptError(
-            f"{source}: {cell} is ambiguous. Print numbers with a decimal point and no grouping."
-        )
+        raise SimoptError(f"{source}: {cell} is ambiguous. Print numbers with a decimal point and no grouping.")
     return parse_number(cell)
 
 

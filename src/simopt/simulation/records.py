@@ -56,9 +56,7 @@ class Evaluation:
         if not finite.all():
             x, y, losses, constraints = x[finite], y[finite], losses[finite], constraints[finite]
         value = problem.objective.value(losses)
-        return cls(
-            request.design, x, y, losses, constraints, value, tried - len(y), request.seed, request.fidelity
-        )
+        return cls(request.design, x, y, losses, constraints, value, tried - len(y), request.seed, request.fidelity)
 
     @property
     def failed(self) -> bool:

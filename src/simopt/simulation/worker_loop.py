@@ -62,7 +62,5 @@ def _pack(worked: bool, value: Any) -> bytes:
     try:
         return cloudpickle.dumps((worked, value))
     except Exception as error:
-        fault = (
-            f"The result cannot leave its worker ({error}). Return numbers." if worked else describe(value)
-        )
+        fault = f"The result cannot leave its worker ({error}). Return numbers." if worked else describe(value)
         return cloudpickle.dumps((False, RunFailed(fault)))

@@ -39,17 +39,13 @@ class LocalWorkers(Executor):
     def __init__(self, count: int, timeout: float | None = None) -> None:
         count = as_count(count, "The number of workers")
         if count > MAX_WORKERS:
-            raise SimoptError(
-                f"{count:,} local workers are over the limit of {MAX_WORKERS}. Use a Dask cluster."
-            )
+            raise SimoptError(f"{count:,} local workers are over the limit of {MAX_WORKERS}. Use a Dask cluster.")
         self.timeout = timeout
         self._tasks: queue.SimpleQueue[tuple[Future[Any], Any] | None] = queue.SimpleQueue()
         self._lock = threading.Lock()
         self._workers: dict[int, _Worker] = {}
         self._closed = self._aborted = False
-        self._threads = [
-            threading.Thread(target=self._attend, args=(slot,), daemon=True) for slot in range(count)
-        ]
+        self._threads = [threading.Thread(target=self._attend, args=(slot,), daemon=True) for slot in range(count)]
         for thread in self._threads:
             thread.start()
 
@@ -103,9 +99,7 @@ class LocalWorkers(Executor):
         for _ in range(2):  # a worker that died while idle is no fault of the task
             if (worker := self._worker(slot)).load(task):
                 return worker.run(self.timeout)
-        raise SimoptError(
-            f"A worker {worker.fate} while it loaded the simulator. See its standard error above."
-        )
+        raise SimoptError(f"A worker {worker.fate} while it loaded the simulator. See its standard error above.")
 
     def _worker(self, slot: int) -> "_Worker":
         with self._lock:

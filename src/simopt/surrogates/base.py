@@ -6,7 +6,7 @@ from typing import Any
 
 import lightning
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 
 class Surrogate(lightning.LightningModule, ABC):
@@ -18,6 +18,9 @@ class Surrogate(lightning.LightningModule, ABC):
     """
 
     members = 1
+    warped = False
+    """Whether targets are modelled as asinh((y - median) / median deviation). A distribution survives that
+    change, and a few huge outputs no longer set the scale for all."""
     condition_shift: Tensor
     condition_scale: Tensor
     target_shift: Tensor
@@ -60,7 +63,18 @@ class Surrogate(lightning.LightningModule, ABC):
         scaled = (conditions - self.condition_shift) / self.condition_scale
         z = self.randn(len(scaled), self.noise)
         drawn = self.generate(scaled.expand(self.members, -1, -1), z.expand(self.members, -1, -1))
-        return torch.addcmul(self.target_shift, drawn, self.target_scale)
+        return torch.addcmul(
+            self.target_shift, drawn.clamp(-20, 20).sinh() if self.warped else drawn, self.target_scale
+        )
+
+    def typical(self, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """The shift and scale that suit these targets."""
+        mean, spread = moments(targets)
+        if not self.warped:
+            return mean, spread
+        median = targets.median(0).values
+        deviation = (targets - median).abs().median(0).values
+        return median, torch.where(deviation > 1e-6 * spread, deviation, spread)
 
     def rescale(self, conditions: tuple[Tensor, Tensor], targets: tuple[Tensor, Tensor]) -> None:
         """Set the (shift, scale) of the conditions and of the targets."""
@@ -105,11 +119,9 @@ class Surrogate(lightning.LightningModule, ABC):
 
     def _scale(self, conditions: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         if not self.scaled:
-            self.rescale(moments(conditions), moments(targets))
-        return (
-            (conditions - self.condition_shift) / self.condition_scale,
-            (targets - self.target_shift) / self.target_scale,
-        )
+            self.rescale(moments(conditions), self.typical(targets))
+        targets = (targets - self.target_shift) / self.target_scale
+        return (conditions - self.condition_shift) / self.condition_scale, targets.asinh() if self.warped else targets
 
     def scaled_batch(self, batch: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         """A Trainer's batch in the form that ``loss`` takes."""
@@ -125,9 +137,16 @@ class Surrogate(lightning.LightningModule, ABC):
         if self.scaled:
             self.log("val/loss", self.loss(*self.scaled_batch(batch)))
 
-    def adam(self, rate: float, decay: bool) -> Any:
-        """Fused Adam on all weights, with a rate that falls linearly to zero if ``decay``."""
-        optimizer = torch.optim.Adam(self.parameters(), lr=rate, betas=(0.9, 0.99 if decay else 0.999), fused=True)
+    def adam(
+        self,
+        rate: float,
+        decay: bool,
+        part: nn.Module | None = None,
+        betas: tuple[float, float] | None = None,
+    ) -> Any:
+        """Fused Adam on ``part``, or on all weights, with a rate that falls linearly to zero if ``decay``."""
+        betas = betas or (0.9, 0.99 if decay else 0.999)
+        optimizer = torch.optim.Adam((self if part is None else part).parameters(), rate, betas, fused=True)
         total = self.steps if self._trainer is None else self.trainer.estimated_stepping_batches
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: max(0.0, 1 - step / total) if decay and total > 0 else 1.0
@@ -140,3 +159,11 @@ def moments(values: Tensor) -> tuple[Tensor, Tensor]:
     mean = values.mean(0)
     spread = (values - mean).square().mean(0).sqrt()
     return mean, torch.where(spread > 0, spread, 1.0)
+
+
+def reset_linear(module: nn.Module, generator: torch.Generator) -> None:
+    """PyTorch's usual initial weights for every linear layer, from ``generator`` instead of the global state."""
+    for layer in module.modules():
+        if isinstance(layer, nn.Linear):
+            for weights in layer.parameters():
+                weights.detach().uniform_(-(layer.in_features**-0.5), layer.in_features**-0.5, generator=generator)

@@ -43,13 +43,14 @@ class Ensemble(Surrogate):
         score: str = "energy",
         steps: int = 100,
         batch_size: int = 128,
-        rate: float = 3e-2,
+        rate: float = 5e-2,
         decay: bool = True,
         seed: int = 0,
     ) -> None:
         super().__init__(conditions, targets, noise, steps, batch_size, seed)
         self.save_hyperparameters()
         self.members, self.score, self.rate, self.decay = members, score, rate, decay
+        self.warped = score == "energy"
         self.activation, self.derivative = _ACTIVATIONS[activation]
         sizes = [conditions + noise, *[width] * depth, targets]
         self._shapes = [(members, after, size) for before, after in pairwise(sizes) for size in (before, 1)]
@@ -115,16 +116,12 @@ class Ensemble(Surrogate):
                 slope = self.derivative(torch.bmm(layers[index][0].mT, slope), out[index - 1])
 
     def rescale(self, conditions: tuple[Tensor, Tensor], targets: tuple[Tensor, Tensor]) -> None:
-        """Change the scaling. If one was set before, the outer layers change too, and the function stays."""
+        """Change the scaling. If one was set before, the first layer follows, so conditions keep their meaning."""
         if self.scaled:
-            layers = self._layers(self.weights.detach())
-            (shift, scale), (weight, bias) = conditions, layers[0]
+            (shift, scale), (weight, bias) = conditions, self._layers(self.weights.detach())[0]
             weight = weight[:, :, : len(shift)]
             bias += weight @ ((shift - self.condition_shift) / self.condition_scale)[:, None]
             weight *= scale / self.condition_scale
-            (shift, scale), (weight, bias) = targets, layers[-1]
-            bias.copy_((bias[..., 0] * self.target_scale + self.target_shift - shift).div(scale)[..., None])
-            weight *= (self.target_scale / scale)[:, None]
         super().rescale(conditions, targets)
 
     def configure_optimizers(self) -> Any:

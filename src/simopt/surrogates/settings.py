@@ -40,9 +40,9 @@ class SurrogateSettings:
     steps: int = 100
     epochs: int | None = None
     batch_size: int = 128
-    rate: float = 3e-2
+    rate: float = 5e-2
     decay: bool = True
-    gradient_samples: int = 256
+    gradient_samples: int = 128
     uncertainty_samples: int = 100
 
     def __post_init__(self) -> None:

@@ -1,6 +1,7 @@
 """The built-in problems, by name. Each loads its module only when it is asked for."""
 
 import importlib
+import re
 
 from simopt.errors import SimoptError, unknown
 from simopt.problem import Family, Problem
@@ -23,14 +24,25 @@ _MODULES = {
     "wireless_office_family": "wireless",
     "muon_shield": "muon",
     "muon_shield_family": "muon",
+    "suite": "suite",
 }
 # module -> the options that its functions take
 _OPTIONS = {"spheres": ("dimension",), "wireless": ("engine", "scene"), "muon": ("engine", "spectrum")}
+_IN_SUITE = re.compile(r"suite/(tune|report)/(\d{1,9})")
 NAMES = tuple(_MODULES)
 
 
+def is_built_in(name: object) -> bool:
+    return isinstance(name, str) and (name in _MODULES or _IN_SUITE.fullmatch(name) is not None)
+
+
 def built_in(name: str, **options: object) -> Family:
-    """The problem or family called ``name``. Options that are None keep their defaults."""
+    """The problem or family called ``name``. Options that are None keep their defaults.
+
+    One problem of the generated suite is called, for example, ``suite/report/7``.
+    """
+    if found := _IN_SUITE.fullmatch(name):
+        return Family.of(importlib.import_module("simopt.testbed.suite").suite_problem(found[1], int(found[2])))
     if name not in _MODULES:
         raise unknown("problem", name, NAMES)
     given = {key: value for key, value in options.items() if value is not None}
@@ -38,5 +50,5 @@ def built_in(name: str, **options: object) -> Family:
         if key not in _OPTIONS.get(_MODULES[name], ()):
             takers = [other for other, module in _MODULES.items() if key in _OPTIONS.get(module, ())]
             raise SimoptError(f"{name} takes no {key}. Leave it out, or choose from: {', '.join(takers)}.")
-    found = getattr(importlib.import_module(f"simopt.testbed.{_MODULES[name]}"), name)(**given)
-    return Family.of(found) if isinstance(found, Problem) else found
+    built = getattr(importlib.import_module(f"simopt.testbed.{_MODULES[name]}"), name)(**given)
+    return Family.of(built) if isinstance(built, Problem) else built

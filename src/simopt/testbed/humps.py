@@ -34,9 +34,7 @@ def submanifold_hump(bounds: Array = BOUNDS) -> Problem:
     rng = np.random.default_rng(1337)
     a, b = orthonormal_rows(16, 40, rng), orthonormal_rows(2, 16, rng)
     start = np.r_[2.0, np.zeros(39)]
-    return _hump(
-        "submanifold_hump", start, lambda psi: b @ np.tanh(a @ psi), bounds, 40, Budget(100_000, 600)
-    )
+    return _hump("submanifold_hump", start, lambda psi: b @ np.tanh(a @ psi), bounds, 40, Budget(100_000, 600))
 
 
 def three_hump_family() -> Family:
@@ -44,9 +42,7 @@ def three_hump_family() -> Family:
 
 
 def submanifold_hump_family() -> Family:
-    return solvable_family(
-        "submanifold_hump_family", lambda rng: submanifold_hump(_draw_bounds(rng)), margin=0.02
-    )
+    return solvable_family("submanifold_hump_family", lambda rng: submanifold_hump(_draw_bounds(rng)), margin=0.02)
 
 
 def _draw_bounds(rng: np.random.Generator) -> Array:

@@ -31,9 +31,7 @@ def sphere_interior(dimension: int = 8) -> Problem:
     return _sphere("sphere_interior", dimension, lambda psi, y: psi.sum() - 1, 0.0)
 
 
-def _sphere(
-    name: str, dimension: int, constraint: Callable[[Array, Array], float], optimum: float
-) -> Problem:
+def _sphere(name: str, dimension: int, constraint: Callable[[Array, Array], float], optimum: float) -> Problem:
     dimension = as_count(dimension, "The dimension of a sphere problem", 2)
     evaluations = 4_000 + 125 * dimension
     return Problem(

@@ -24,9 +24,7 @@ def problem():
 
 
 def run(problem, seed=1, psi=BASELINE, count=10):
-    return problem.simulator(
-        psi, problem.inputs.draw(count, np.random.default_rng(0)), np.random.default_rng(seed)
-    )
+    return problem.simulator(psi, problem.inputs.draw(count, np.random.default_rng(0)), np.random.default_rng(seed))
 
 
 @pytest.mark.parametrize(("p", "count"), [(15, 800), (50, 1_000), (300, 1_500)])

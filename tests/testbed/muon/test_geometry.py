@@ -27,9 +27,7 @@ def test_mass_and_length_match_the_pieces_anywhere_in_the_bounds(seed):
     psi = SPACE.to_psi(np.random.default_rng(seed).uniform(SPACE.low, SPACE.high))
 
     def area(z, magnet):  # the outer rectangle less the two gaps
-        dx, dy, gap = (
-            np.interp(z, [magnet.start, magnet.end], v) for v in (magnet.dx, magnet.dy, magnet.gap)
-        )
+        dx, dy, gap = (np.interp(z, [magnet.start, magnet.end], v) for v in (magnet.dx, magnet.dy, magnet.gap))
         return 2 * (2 * dx + gap) * 2 * (dy + dx) - 2 * gap * 2 * dy
 
     pieces = geometry.magnets(psi)

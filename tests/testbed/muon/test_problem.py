@@ -39,9 +39,7 @@ def test_the_loss_is_the_papers(charge, x, y, loss):
 
 
 def test_a_stopped_muon_costs_nothing():
-    assert PROBLEM.simulator(START, [[3, 0, 0, -1, 0, 0, 0]], np.random.default_rng(0)).tolist() == [
-        [0, 20, 0]
-    ]
+    assert PROBLEM.simulator(START, [[3, 0, 0, -1, 0, 0, 0]], np.random.default_rng(0)).tolist() == [[0, 20, 0]]
 
 
 def test_the_baseline_is_feasible_and_more_iron_is_not():

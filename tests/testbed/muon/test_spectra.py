@@ -57,8 +57,7 @@ def test_a_table_of_all_seven_inputs_is_used_as_it_is(table):
 
 def test_the_identity_follows_a_tables_content_and_not_its_name(table):
     first, moved, changed = (
-        load_spectrum(table(f"p,pt\n{p},1\n", name)).name
-        for p, name in ((50, "a.csv"), (50, "b.csv"), (51, "a.csv"))
+        load_spectrum(table(f"p,pt\n{p},1\n", name)).name for p, name in ((50, "a.csv"), (50, "b.csv"), (51, "a.csv"))
     )
     assert first == moved != changed
 

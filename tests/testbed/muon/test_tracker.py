@@ -107,9 +107,7 @@ def test_a_muon_keeps_its_draws_whatever_happens_to_the_others():
     muons = PROBLEM.inputs.draw(9_000, np.random.default_rng(0))
     slowed = muons.copy()
     slowed[::2, 0] = 3
-    first, second = (
-        PROBLEM.simulator(geometry.BASELINE, x, np.random.default_rng(1)) for x in (muons, slowed)
-    )
+    first, second = (PROBLEM.simulator(geometry.BASELINE, x, np.random.default_rng(1)) for x in (muons, slowed))
     assert np.array_equal(first[1::2], second[1::2])
 
 

@@ -61,9 +61,7 @@ def test_a_floor_gives_the_two_ray_model():
 def test_a_metal_corner_acts_as_three_images():
     room = replace(OPEN, shell=(METAL, None, METAL, None, None, None))
     antenna, x = np.array([1.0, 2.0, 3.0]), np.random.default_rng(0).uniform(0.5, 6, (200, 3))
-    expected = sum(
-        a * b * wave(np.linalg.norm(x - antenna * [a, b, 1], axis=1)) for a in (1, -1) for b in (1, -1)
-    )
+    expected = sum(a * b * wave(np.linalg.norm(x - antenna * [a, b, 1], axis=1)) for a in (1, -1) for b in (1, -1))
     np.testing.assert_allclose(fields(tracer(room).paths(antenna, x)), expected, atol=1e-5)
 
 
@@ -79,9 +77,7 @@ def test_a_receiver_without_a_path_gets_the_noise_floor():
     room = replace(OPEN, furniture=(Box((5, 1, 1), (6, 9, 9), METAL),))
     power = tracer(room).paths(np.array([2.0, 5.0, 5.0]), np.array([[8.0, 5, 5], [8, 30, 5]])).power()
     np.testing.assert_allclose(power, [-95, dbm(wave(np.hypot(6, 25)))], atol=1e-3)
-    assert tracer(room).paths(np.array([5.5, 5.0, 5.0]), np.array([[8.0, 5, 5]])).power() == pytest.approx(
-        [-95]
-    )
+    assert tracer(room).paths(np.array([5.5, 5.0, 5.0]), np.array([[8.0, 5, 5]])).power() == pytest.approx([-95])
 
 
 def test_slabs_have_the_textbook_limits():
@@ -134,9 +130,7 @@ def traced_by_hand(room, antenna, receiver):
         for face, (before, after) in zip(faces, itertools.pairwise(rays), strict=True):
             across = unit(np.cross(before, np.eye(3)[face.axis]))
             te, tm = face.material.reflection(np.abs(before[[face.axis]]))[:, 0]
-            field = te * (field @ across) * across + tm * (field @ np.cross(across, before)) * np.cross(
-                across, after
-            )
+            field = te * (field @ across) * across + tm * (field @ np.cross(across, before)) * np.cross(across, after)
         gains.append(field @ sensed * wave(sum(np.linalg.norm(end - start) for start, end in legs)))
     return np.array(gains)
 

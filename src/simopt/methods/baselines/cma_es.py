@@ -90,9 +90,7 @@ class CmaEs(PopulationSearch):
         self._strategy = None
 
     def recommend(self) -> Array:
-        return (
-            self._earlier.copy() if self._earlier is not None and self._earlier_leads else super().recommend()
-        )
+        return self._earlier.copy() if self._earlier is not None and self._earlier_leads else super().recommend()
 
     def diagnostics(self) -> dict[str, float]:
         return {} if self._strategy is None else {"sigma": float(np.mean(self._strategy.stds))}

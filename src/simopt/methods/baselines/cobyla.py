@@ -68,9 +68,7 @@ class Cobyla(Search):
         point = self._run.answer(self._row(evaluation))
         if point is None:
             last, best = self._last_result, self._best
-            self._converged = (
-                last is not None and last.value == best.value and np.array_equal(last.design, best.design)
-            )
+            self._converged = last is not None and last.value == best.value and np.array_equal(last.design, best.design)
             self._run, self._last_result = None, best
         else:
             self._point: Array = point

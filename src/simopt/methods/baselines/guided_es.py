@@ -42,9 +42,7 @@ class GuidedEs(Descent):
         sigma: float = 0.25,
         guides: int = 10,
     ) -> None:
-        super().__init__(
-            problem, rng, problem.designs_per_call if designs is None else designs, samples, rate
-        )
+        super().__init__(problem, rng, problem.designs_per_call if designs is None else designs, samples, rate)
         self._sigma = positive(sigma, "sigma")
         self._kept = min(as_count(guides, "The option guides"), self.space.dimension)
         self._guides = np.empty((0, self.space.dimension))

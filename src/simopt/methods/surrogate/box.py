@@ -3,9 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from simopt.problem import Array, Space
 from simopt.simulation.records import Evaluation
+
+TRIES = 16
+"""Of this many hypercubes, the one whose closest designs lie farthest apart is kept."""
 
 
 class Box:
@@ -21,8 +25,12 @@ class Box:
         self.centre, self.width = centre, width
         low, high = self.space.clip(centre - width), self.space.clip(centre + width)
         count = min(self.count, most) - 1
-        strata = self.rng.permuted(np.tile(np.arange(count), (len(centre), 1)), axis=1).T
-        return np.vstack([centre, low + (high - low) * (strata + self.rng.random(strata.shape)) / max(count, 1)])
+        strata = self.rng.permuted(np.tile(np.arange(count)[:, None], (TRIES, 1, len(centre))), axis=1)
+        cubes = low + (high - low) * (strata + self.rng.random(strata.shape)) / max(count, 1)
+        return max(
+            (np.vstack([centre, cube]) for cube in cubes),
+            key=lambda designs: pdist(designs).min(initial=np.inf),
+        )
 
     def contains(self, design: Array) -> bool:
         return bool(np.abs(design - self.centre).max() <= self.width * (1 + 1e-9))

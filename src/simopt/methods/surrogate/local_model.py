@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -22,7 +22,18 @@ Build = Callable[[int, int, SurrogateSettings], Surrogate]
 
 
 def build_ensemble(conditions: int, targets: int, settings: SurrogateSettings) -> Surrogate:
-    names = ("members", "width", "depth", "activation", "noise", "score", "steps", "batch_size", "rate", "decay")
+    names = (
+        "members",
+        "width",
+        "depth",
+        "activation",
+        "noise",
+        "score",
+        "steps",
+        "batch_size",
+        "rate",
+        "decay",
+    )
     return Ensemble(conditions, targets, **{name: getattr(settings, name) for name in names})
 
 
@@ -78,6 +89,9 @@ class LocalModel:
         settings = self.settings
         if self.surrogate is None:
             self._outputs = settings.target == "outputs" and differentiable(self.problem.objective, working.y)
+            rare = np.mean(working.losses == np.median(working.losses)) > 0.5 and len(working.losses) > 1
+            if rare and self.problem.objective.level is None:  # the energy score would learn that nothing happens
+                self.settings, self._outputs = replace(settings, score="squared"), False
         most = None if settings.epochs else settings.members * settings.steps * settings.batch_size
         rows = self._rows = Rows(self.problem, evaluations, self._outputs, most, self.rng)
         conditions, targets = self._tensor(rows.conditions), self._tensor(rows.targets)
@@ -97,7 +111,7 @@ class LocalModel:
         if not (self.warm and surrogate.scaled):
             surrogate.reset()
             surrogate.scaled.fill_(False)
-        (shift, scale), outer = moments(conditions), moments(targets)
+        (shift, scale), outer = moments(conditions), surrogate.typical(targets)
         shift[:count], scale[:count], self._spread = self._tensor(self.box.centre), self.box.width, outer[1]
         if self.settings.standardise:
             surrogate.rescale((shift, scale), outer)

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from simopt.errors import require
 from simopt.methods.surrogate.adam_stepper import AdamStepper
 from simopt.methods.surrogate.box import Box
 from simopt.methods.surrogate.gates import Always, TrustRegion
 from simopt.methods.surrogate.local_model import LocalModel
 from simopt.methods.surrogate.search import Gate, SurrogateSearch
 from simopt.problem import Problem
+from simopt.surrogates.cramer import CramerGan
+from simopt.surrogates.ffjord import Ffjord
 from simopt.surrogates.settings import SurrogateSettings
 
 SMALL = SurrogateSettings()
@@ -41,8 +44,17 @@ def lgso_ensemble(problem: Problem, rng: np.random.Generator) -> SurrogateSearch
     return box_search(problem, rng, lambda box, model: Always(), SMALL)
 
 
-def trust_region(
-    problem: Problem, rng: np.random.Generator, surrogate: SurrogateSettings = SMALL
-) -> SurrogateSearch:
+def lgso_cramer(problem: Problem, rng: np.random.Generator) -> SurrogateSearch:
+    """L-GSO with a conditional Cramér GAN."""
+    return box_search(problem, rng, lambda box, model: Always(), SMALL, build=lambda c, t, _: CramerGan(c, t))
+
+
+def lgso_ffjord(problem: Problem, rng: np.random.Generator) -> SurrogateSearch:
+    """L-GSO with a conditional FFJORD flow."""
+    require("torchdiffeq", "flow")  # before any sample is paid for
+    return box_search(problem, rng, lambda box, model: Always(), SMALL, build=lambda c, t, _: Ffjord(c, t))
+
+
+def trust_region(problem: Problem, rng: np.random.Generator, surrogate: SurrogateSettings = SMALL) -> SurrogateSearch:
     """TrustRegion: keep a surrogate for as long as the design stays in the box that it was fitted on."""
     return box_search(problem, rng, lambda box, model: TrustRegion(box), surrogate)

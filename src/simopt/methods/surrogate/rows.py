@@ -39,7 +39,7 @@ class Rows:
             conditions.append(np.hstack([np.broadcast_to(evaluation.design, (len(x), problem.space.dimension)), x]))
             modelled = source.y[rows] if outputs else source.losses[rows, None]
             targets.append(np.hstack([modelled, source.constraints[rows]]))
-        self.conditions: Array = np.concatenate(conditions, dtype=np.float32)  # type: ignore[assignment]
+        self.conditions: Array = np.concatenate(conditions, dtype=np.float32)
         self.targets: Array = np.concatenate(targets)
 
 

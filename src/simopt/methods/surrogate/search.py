@@ -62,7 +62,13 @@ class SurrogateSearch(Search):
     """
 
     def __init__(
-        self, problem: Problem, rng: np.random.Generator, region: Region, model: Model, gate: Gate, stepper: Stepper
+        self,
+        problem: Problem,
+        rng: np.random.Generator,
+        region: Region,
+        model: Model,
+        gate: Gate,
+        stepper: Stepper,
     ) -> None:
         super().__init__(problem, rng)
         self.region, self.model, self.gate, self.stepper = region, model, gate, stepper
@@ -87,8 +93,9 @@ class SurrogateSearch(Search):
         self.steps, self.steps_since_call = self.steps + 1, self.steps_since_call + 1
 
     def learn(self, evaluations: Sequence[Evaluation]) -> None:
-        super().learn(evaluations)
-        self.design = self.start
+        if not self.calls:
+            super().learn(evaluations)
+            self.design = self.start
         self.history += [e for e in evaluations if not e.fidelity]
 
     def recommend(self) -> Array:

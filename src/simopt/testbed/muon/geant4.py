@@ -68,9 +68,7 @@ class _Child:
         self.log = tempfile.TemporaryFile()  # noqa: SIM115 (open for the child's life)
         # -P keeps the working folder, where a user's files might shadow a module, off the child's path.
         command = [sys.executable, "-P", "-m", f"{__package__}.geant4_child", str(os.getpid()), self.folder]
-        self.process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=self.log
-        )
+        self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=self.log)
 
     def run(self, magnets: list[Magnet], muons: Array, seeds: list[int]) -> Array:
         assert self.process.stdin is not None and self.process.stdout is not None

@@ -104,9 +104,7 @@ def _blocks(magnet: Magnet) -> Iterator[tuple[list[tuple[float, float]], tuple[f
 
     b = magnet.field
     fields = [(0, b), (0, -b), (b, 0), (-b, 0)]
-    for entry, exit_, (bx, by) in zip(
-        faces(*magnet.section(0)), faces(*magnet.section(1)), fields, strict=True
-    ):
+    for entry, exit_, (bx, by) in zip(faces(*magnet.section(0)), faces(*magnet.section(1)), fields, strict=True):
         yield entry + exit_, (bx, by)
         yield [(-x, y) for x, y in entry[::-1] + exit_[::-1]], (-bx, by)
 

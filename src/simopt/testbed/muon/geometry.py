@@ -69,10 +69,7 @@ class Magnet:
 def shield_space() -> Space:
     """The 42 parameters, such as ``dZ1`` and ``gapOut6``, starting at the baseline."""
     names = [("dZ", f"{magnet}") for magnet in range(1, 7)] + [
-        (kind, f"{end}{magnet}")
-        for magnet in range(1, 7)
-        for kind in ("dX", "dY", "gap")
-        for end in ("In", "Out")
+        (kind, f"{end}{magnet}") for magnet in range(1, 7) for kind in ("dX", "dY", "gap") for end in ("In", "Out")
     ]
     parameters = []
     for (kind, suffix), start in zip(names, BASELINE.tolist(), strict=True):

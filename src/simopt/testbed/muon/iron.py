@@ -31,9 +31,7 @@ _RATE_BINS, _BINS_PER_LOG_RATE, _LEAST_LOG_RATE = 320, 12, -18.0
 _ELECTRON_MASS = 0.510999e-3
 _Z, _A, _EXCITATION = 26, 55.845, 286e-9
 _XI = 0.5 * 0.307075e-3 * _Z / _A * DENSITY * 100
-_BREMSSTRAHLUNG = (
-    4 / 137.036 * (_Z * 2.81794e-13 * _ELECTRON_MASS / MUON_MASS) ** 2 * 6.02214e25 * DENSITY / _A
-)
+_BREMSSTRAHLUNG = 4 / 137.036 * (_Z * 2.81794e-13 * _ELECTRON_MASS / MUON_MASS) ** 2 * 6.02214e25 * DENSITY / _A
 
 
 def step_loss(p: NDArray[np.float32], length: float, log_e: NDArray[np.float32]) -> NDArray[np.float32]:

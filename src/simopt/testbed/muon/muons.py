@@ -20,8 +20,7 @@ def checked(rows: Any, what: str = "The muons") -> Array:
     muons = as_array(rows, what)
     if muons.ndim != 2 or muons.shape[1] != len(NAMES):
         raise SimoptError(
-            f"{what} must have shape (n, {len(NAMES)}), but got {muons.shape}. "
-            f"Give the columns {', '.join(NAMES)}."
+            f"{what} must have shape (n, {len(NAMES)}), but got {muons.shape}. Give the columns {', '.join(NAMES)}."
         )
     p, phi, theta, charge, x, y, z = muons.T
     rules = (
@@ -36,9 +35,7 @@ def checked(rows: Any, what: str = "The muons") -> Array:
     for column, (valid, remedy) in enumerate(rules):
         if not valid.all():
             row, name = int(valid.argmin()), NAMES[column]
-            raise SimoptError(
-                f"{what}: muon {row + 1} has {name} = {muons[row, column]:g}. Give {name} {remedy}."
-            )
+            raise SimoptError(f"{what}: muon {row + 1} has {name} = {muons[row, column]:g}. Give {name} {remedy}.")
     return muons
 
 

@@ -61,8 +61,7 @@ def load_spectrum(source: str | os.PathLike[str] | None) -> Spectrum:
         return Spectrum("physical", _physical)
     if not isinstance(source, str | os.PathLike) or not os.path.isfile(source):  # noqa: PTH113 (never raises)
         raise SimoptError(
-            f"The spectrum {str(source)!r:.200} is not a file. "
-            "Give flat, physical, or the path of a table of muons."
+            f"The spectrum {str(source)!r:.200} is not a file. Give flat, physical, or the path of a table of muons."
         )
     return _tabulated(Path(source))
 
@@ -121,8 +120,7 @@ def _read(path: Path) -> dict[str, Array]:
             raise SimoptError(f"{path}: {unknown('column', name, _COLUMNS)}")
     if "p" not in table or ("pt" in table) == ("theta" in table):
         raise SimoptError(
-            f"{path} needs the column p, and either pt or theta, but has {', '.join(table.names)}. "
-            "Change its columns."
+            f"{path} needs the column p, and either pt or theta, but has {', '.join(table.names)}. Change its columns."
         )
     if not len(table):
         raise SimoptError(f"{path} has no muons. Put a row for each under the header.")

@@ -79,16 +79,12 @@ class Sequences:
         self._windows[0] = np.sort(self._windows[0] * self.flips[1] + self._shifts[1], axis=0)
         # The straightened ray crosses each window along ``_through``; ``_sideways`` are its other two axes.
         self._through = np.stack([self._normals[0] * self.flips[1], self._normals[1]])
-        self._sideways = (
-            np.eye(3)[(self.axes[:, None] + np.array([[1], [2]])) % 3].transpose(0, 1, 3, 2).copy()
-        )
+        self._sideways = np.eye(3)[(self.axes[:, None] + np.array([[1], [2]])) % 3].transpose(0, 1, 3, 2).copy()
 
     def beams(self, transmitter: Array, low: Array, high: Array) -> Beams:
         """The beams of ``transmitter``, less those that are empty or miss the box ``low`` to ``high``."""
         first = transmitter[:, None] * self.flips[0] + self._shifts[0]
-        gaps = (
-            np.stack([transmitter @ self._normals[0], (first * self._normals[1]).sum(axis=0)]) - self._levels
-        )
+        gaps = np.stack([transmitter @ self._normals[0], (first * self._normals[1]).sum(axis=0)]) - self._levels
         kept = np.flatnonzero(((gaps > 0) | ~self._present).all(axis=0))
         first, gaps, flips, shifts, windows, through, sideways = (
             array.take(kept, axis=-1)
@@ -123,13 +119,9 @@ class Sequences:
         offsets = -(normals * image).sum(axis=1)
         offsets[8] -= gaps[1]
         planes[..., 3] = offsets
-        images = np.stack(
-            [np.broadcast_to(transmitter[:, None], image.shape), first, image], dtype=np.float32
-        )
+        images = np.stack([np.broadcast_to(transmitter[:, None], image.shape), first, image], dtype=np.float32)
         sequence = kept[alive]
-        return Beams(
-            sequence, self._present[:, sequence].sum(axis=0), images, gaps.astype(np.float32), planes
-        )
+        return Beams(sequence, self._present[:, sequence].sum(axis=0), images, gaps.astype(np.float32), planes)
 
 
 def _furthest(normals: Array, low: Array, high: Array) -> Array:

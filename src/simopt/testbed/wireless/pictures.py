@@ -18,9 +18,7 @@ CELLS_IN_SCENE = 1_500
 """Fewer, because only Sionna can trace a user's scene."""
 
 
-def coverage(
-    simulator: Simulator, room: Room | None, receivers: Receivers, path: Array
-) -> dict[str, "Figure"]:
+def coverage(simulator: Simulator, room: Room | None, receivers: Receivers, path: Array) -> dict[str, "Figure"]:
     """The power at the receivers' middle height from the first and the last antenna of ``path`` (steps, 3).
 
     One of our rooms is drawn with the built-in model, whatever the engine. Cells in furniture stay blank.
@@ -71,6 +69,4 @@ def _draw_path(panels: "list[Axes]", path: Array) -> None:
     panels[1].plot(path[:, 0], path[:, 1], color="crimson", linewidth=1.8, label="antenna's path")
     for panel in panels:
         panel.plot(*path[0, :2], "o", color="white", markeredgecolor="black", markersize=8, label="start")
-    panels[1].plot(
-        *path[-1, :2], "*", color="crimson", markeredgecolor="black", markersize=16, label="result"
-    )
+    panels[1].plot(*path[-1, :2], "*", color="crimson", markeredgecolor="black", markersize=16, label="result")

@@ -78,9 +78,7 @@ def _whole(site: Site, engine: str | None, scene: SceneFile) -> tuple[Problem, R
         raise unknown("engine", engine, ENGINES)
     if scene is not None:
         if engine != "sionna":
-            raise SimoptError(
-                "Only Sionna can trace a scene file. Add --engine sionna, or leave out the scene."
-            )
+            raise SimoptError("Only Sionna can trace a scene file. Add --engine sionna, or leave out the scene.")
         return _in_scene(site.name, scene)
     room, model = site.room, BuiltIn(site.room)
     extent = np.array([(0, 0, 0), room.size], dtype=np.float64)
@@ -144,9 +142,7 @@ def _problem(name: str, space: Space, simulator: BuiltIn | Sionna) -> Problem:
     )
     if isinstance(simulator, BuiltIn):
         return problem
-    return replace(
-        problem, chunk=SIONNA_CHUNK, identity={"engine": "sionna", "scene": simulator.version or None}
-    )
+    return replace(problem, chunk=SIONNA_CHUNK, identity={"engine": "sionna", "scene": simulator.version or None})
 
 
 def _serving(problem: Problem, receivers: Receivers, room: Room | None) -> Problem:

@@ -36,15 +36,10 @@ class Tracer:
         self._sequences = Sequences(room, reflections)
         materials = list(dict.fromkeys([None, *(face.material for face in room.faces())]))
         self._table = np.concatenate([_table(material) for material in materials])
-        used = [
-            [materials.index(face.material if face else None) for face in pair]
-            for pair in self._sequences.faces
-        ]
+        used = [[materials.index(face.material if face else None) for face in pair] for pair in self._sequences.faces]
         flips = self._sequences.flips
         # By sequence: the faces' axes, their rows in the table, and the signs that straighten its two legs
-        self._indices = np.concatenate(
-            [self._sequences.axes, (ANGLES + 1) * np.array(used).T], dtype=np.int32
-        )
+        self._indices = np.concatenate([self._sequences.axes, (ANGLES + 1) * np.array(used).T], dtype=np.int32)
         self._signs = np.concatenate([flips[0] * flips[1], flips[1]], dtype=np.float32)
         # Along an axis, the ray o + t d is in a box between t = (centre - o) / d ∓ half / |d|.
         low, high = room.corners().transpose(1, 2, 0)
@@ -87,17 +82,13 @@ class Tracer:
         blocked = self._blocked(images[2], inverse, turns[1], 1)
         once, twice = (np.s_[..., first:] for first in bounds[np.searchsorted(beams.reflections, [1, 2])])
         blocked[once] |= self._blocked(images[1][once], inverse[once] * signs[3:][once], *turns[once])
-        blocked[twice] |= self._blocked(
-            images[0][twice], inverse[twice] * signs[:3][twice], 0, turns[0][twice]
-        )
+        blocked[twice] |= self._blocked(images[0][twice], inverse[twice] * signs[:3][twice], 0, turns[0][twice])
 
         clear = np.flatnonzero(~blocked)
         line, along, indices, sign = (_take(array, clear) for array in (line, along, indices, signs[2]))
         return receiver[clear], self._gain(line, along, indices[:2], indices[2:], sign)
 
-    def _blocked(
-        self, origin: Floats, inverse: Floats, start: Floats | int, end: Floats | int
-    ) -> NDArray[np.bool_]:
+    def _blocked(self, origin: Floats, inverse: Floats, start: Floats | int, end: Floats | int) -> NDArray[np.bool_]:
         """Whether each ray origin + t / inverse, both (3, n), meets a box between the two values of t."""
         terms = np.empty((3, *origin.shape), dtype=np.float32)
         terms[:, 0] = inverse
@@ -121,9 +112,7 @@ class Tracer:
         square = level + line[2] ** 2
         length = np.sqrt(square)
         k = along / length
-        coefficients = self._table.take(
-            rows + (np.abs(k) * ANGLES + 0.5).astype(np.int32), axis=0, mode="clip"
-        )
+        coefficients = self._table.take(rows + (np.abs(k) * ANGLES + 0.5).astype(np.int32), axis=0, mode="clip")
         te, extra = coefficients[..., 0], coefficients[..., 1]
         # For a horizontal face h_az is h_zz, which has no digits left as 1 - k_z² when the ray is steep.
         h_zz = level / square
@@ -131,9 +120,7 @@ class Tracer:
         h_ab = (axes[0] == axes[1]) - k[0] * k[1]
         scaled = h_az / h_zz
         alone = extra * (scaled * h_az)
-        field = (
-            te[0] * (te[1] + alone[1]) + te[1] * alone[0] + extra[0] * extra[1] * (scaled[0] * h_az[1] * h_ab)
-        )
+        field = te[0] * (te[1] + alone[1]) + te[1] * alone[0] + extra[0] * extra[1] * (scaled[0] * h_az[1] * h_ab)
         phase, size = length * (-2 * np.pi / WAVELENGTH), sign * (WAVELENGTH / (4 * np.pi)) / length
         wave = np.empty_like(field)
         wave.real, wave.imag = size * np.cos(phase), size * np.sin(phase)

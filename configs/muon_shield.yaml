@@ -1,0 +1,11 @@
+# The learned-ε policy for the muon shield, on the built-in model.
+seed_everything: 0
+trainer:
+  max_epochs: 10
+model:
+  kind: epsilon
+  rules: {steps: 60, calls: 8}  # the check after each step takes longer than the step
+data:
+  problem: muon_shield_family
+  episodes: 8
+  val_episodes: 8

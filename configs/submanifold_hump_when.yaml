@@ -1,0 +1,12 @@
+# The policy that decides when to call, on the submanifold-hump family.
+seed_everything: 0
+trainer:
+  max_epochs: 20
+  check_val_every_n_epoch: 10
+model:
+  kind: when
+  rules: {steps: 400, calls: 15}  # shorter episodes than the papers', with a smaller penalty for failure
+data:
+  problem: submanifold_hump_family
+  episodes: 8
+  val_episodes: 16

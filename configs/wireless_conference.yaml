@@ -1,0 +1,11 @@
+# The learned-ε policy for antenna placement in the conference room, on the built-in model.
+seed_everything: 0
+trainer:
+  max_epochs: 10
+model:
+  kind: epsilon
+  rules: {steps: 60, calls: 8}  # the check after each step takes longer than the step
+data:
+  problem: wireless_conference_family
+  episodes: 8
+  val_episodes: 8

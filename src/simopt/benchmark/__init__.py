@@ -1,0 +1,1 @@
+"""Comparing methods: trials, their summary and pictures, and the studies behind docs/results.md."""

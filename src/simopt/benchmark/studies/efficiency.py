@@ -1,0 +1,149 @@
+"""Sample efficiency under the metered protocol: ``auto`` against its peers, and against itself with less."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from simopt.benchmark.runner import Runner
+from simopt.benchmark.summary import markdown
+from simopt.benchmark.trial import Record, Trial
+from simopt.problem import Problem
+from simopt.testbed import built_in
+from simopt.testbed.suite import KINDS, SIZE
+
+SEEDS = range(9)
+FLOOR = 1e-6
+"""Gaps below this share of the start's count as equal, so that no exact hit decides a geometric mean."""
+BAYESIAN_DESIGNS = 100
+PAPERS = ("three_hump", "rosenbrock", "submanifold_hump", "submanifold_rosenbrock")
+REPORT = tuple(f"suite/report/{index}" for index in range(SIZE))
+
+Setting = dict[str, Any]
+"""Fields of a ``Trial``, and ``fewer``: by how much to divide the designs, to have more samples at each."""
+AUTO: list[Setting] = [{"method": "auto"}]
+CMA: list[Setting] = [
+    {"method": "cma_es", "options": {"sigma": sigma}, "fewer": fewer}
+    for sigma, fewer in ((0.5, 1), (1.2, 1), (0.8, 2), (0.8, 4))
+]
+
+
+def _problem(name: str) -> Problem:
+    return built_in(name).member(0)
+
+
+def best_setting(
+    runner: Runner, problems: Sequence[str], settings: Sequence[Setting], seeds: Sequence[int] = SEEDS
+) -> list[list[Record]]:
+    """For each problem, the records of the setting with the least median gap: hindsight, in a peer's favour."""
+    trials = []
+    for name in problems:
+        for number, setting in enumerate(settings):
+            fields = {key: value for key, value in setting.items() if key != "fewer"}
+            designs = fields.pop("designs", _problem(name).budget.designs) // setting.get("fewer", 1)
+            trials += [
+                Trial(name, protocol="metered", seed=s, label=str(number), designs=designs, **fields) for s in seeds
+            ]
+    found: dict[str, dict[str, list[Record]]] = defaultdict(lambda: defaultdict(list))
+    for trial, record in runner.trials(trials):
+        found[trial.problem][trial.label].append(record)
+    return [min(found[name].values(), key=median_gap) for name in problems]
+
+
+def median_gap(records: Iterable[Record]) -> float:
+    return float(np.median([max(record.gap or 0.0, FLOOR) for record in records]))
+
+
+def gaps(runner: Runner, problems: Sequence[str], settings: Sequence[Setting], seeds: Sequence[int] = SEEDS) -> Any:
+    return np.array([median_gap(records) for records in best_setting(runner, problems, settings, seeds)])
+
+
+def geometric(values: Any) -> float:
+    return float(np.exp(np.mean(np.log(values))))
+
+
+def by_kind(columns: dict[str, Any], indices: Sequence[int], form: str = ".2g") -> str:
+    """Geometric means of each column over the suite's problems ``indices``, by kind and in all."""
+    kinds = np.array(indices) % len(KINDS)
+    groups = {kind.replace("_", " "): kinds == number for number, kind in enumerate(KINDS) if number in kinds}
+    body = [
+        [name, *(format(geometric(values[chosen]), form) for values in columns.values())]
+        for name, chosen in (groups | {"**all**": kinds >= 0}).items()
+    ]
+    return markdown(["kind", *columns], body)
+
+
+def suite(runner: Runner) -> str:
+    ours, theirs = gaps(runner, PAPERS, AUTO), gaps(runner, PAPERS, CMA)
+    body = []
+    for name, one, other in zip(PAPERS, ours, theirs, strict=True):
+        problem = _problem(name)
+        assert problem.exact is not None and problem.optimum is not None
+        whole, budget = problem.exact(problem.space.start) - problem.optimum, problem.budget
+        body.append(
+            [
+                name,
+                f"{budget.samples:,} / {budget.designs}",
+                *(f"{v:.2g}" for v in (one * whole, other * whole, one / other)),
+            ]
+        )
+    body.append(["**geometric mean**", "", "", "", f"{geometric(ours / theirs):.2g}"])
+    papers = markdown(["problem", "samples / designs", "auto", "pycma", "auto / pycma"], body)
+    ours, theirs = gaps(runner, REPORT, AUTO), gaps(runner, REPORT, CMA)
+    learned = gaps(runner, REPORT, [{"method": "policy", "policy": "general"}])
+    ratios = ours / theirs
+    columns = {"auto": ours, "pycma": theirs, "auto / pycma": ratios, "general policy / auto": learned / ours}
+    noises = np.array([_problem(name).identity.get("noise", "a simulation's own") for name in REPORT])
+    losses = [f"{_problem(REPORT[i]).name} ({ratios[i]:.2g})" for i in np.argsort(-ratios) if ratios[i] > 1]
+    logs = np.log(learned / ours)
+    return "\n\n".join([
+        papers,
+        by_kind(columns, range(SIZE)),
+        "auto / pycma by noise: " + ", ".join(f"{n} {geometric(ratios[noises == n]):.2g}" for n in sorted(set(noises))) + ".",
+        f"The median ratio is {np.median(ratios):.2g}. pycma wins on {len(losses)} of {SIZE}: {', '.join(losses)}.",
+        f"The general policy's ratio has a standard error of {logs.std(ddof=1) / np.sqrt(SIZE):.0%}.",
+    ])  # fmt: skip
+
+
+def bayesian(runner: Runner) -> str:
+    """One problem of each kind, the dimensions taken in turn from up to 3, 6 and 10, at 100 designs."""
+    indices = [index for index in range(SIZE) if _problem(REPORT[index]).space.dimension <= 10]
+    chosen = []
+    for kind in range(len(KINDS)):
+        if of_kind := [index for index in indices if index % len(KINDS) == kind]:
+            chosen.append(of_kind[kind % len(of_kind)])
+    ours, theirs = [], []
+    for name in (REPORT[index] for index in chosen):
+        budget = _problem(name).budget
+        assert budget.samples and budget.designs
+        limits = {"designs": BAYESIAN_DESIGNS, "samples": BAYESIAN_DESIGNS * budget.samples // budget.designs}
+        ours += best_setting(runner, [name], [{"method": "auto", **limits}])
+        theirs += best_setting(runner, [name], [{"method": "constrained_bo", "fewer": k, **limits} for k in (1, 2)])
+    one, other = (np.array([median_gap(records) for records in side]) for side in (ours, theirs))
+    quick, slow = (np.array([np.median([r.seconds for r in records]) for records in side]) for side in (ours, theirs))
+    sizes = np.array([_problem(REPORT[index]).space.dimension for index in chosen])
+    columns = {
+        "parameters": sizes,
+        "auto": one,
+        "BoTorch": other,
+        "gap ratio": one / other,
+        "CPU ratio": quick / slow,
+    }
+    return by_kind(columns, chosen)
+
+
+def ablation(runner: Runner) -> str:
+    features = {
+        "shape": "a region that adapts its shape",
+        "common": "common random numbers",
+        "inputs": "stratified inputs and control variates",
+        "samples": "samples that follow the noise",
+        "caution": "a cautious recommendation from all nearby designs",
+    }
+    problems, seeds, body = REPORT[: 3 * len(KINDS)], range(5), []
+    full = gaps(runner, problems, AUTO, seeds)
+    for feature, text in features.items():
+        logs = np.log(gaps(runner, problems, [{"method": "auto", "options": {"without": [feature]}}], seeds) / full)
+        body.append([text, f"{np.exp(logs.mean()):.2f}", f"{logs.std(ddof=1) / np.sqrt(len(logs)):.0%}"])
+    return markdown(["without", "gap, as a multiple of auto's", "standard error"], body)

@@ -1,0 +1,46 @@
+"""The command line: parse, call, print. A command's libraries load only when it runs."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+
+from simopt.errors import SimoptError, unknown
+
+# command -> its module in this package, and its line in the help
+COMMANDS = {
+    "init": ("folders", "write a working problem file and a small simulator to edit"),
+    "optimize": ("optimize", "optimise a problem file or a built-in problem within a budget"),
+    "report": ("folders", "draw what a run found, as RUN_DIR/report.html"),
+    "export": ("folders", "write a run's history as CSV"),
+    "fit": ("training", "train a policy that decides when to simulate"),
+    "validate": ("training", "play a checkpoint's validation episodes"),
+    "test": ("training", "play a checkpoint on unseen episodes"),
+    "benchmark": ("benchmark", "compare methods on problems"),
+    "study": ("study", "measure one of the tables in docs/results.md"),
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 for success, 1 for no usable result, 2 for bad input, 130 for Ctrl-C."""
+    command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help"):
+        print("usage: simopt COMMAND [options]\n\nOptimise slow, noisy simulators that give no gradients.\n")
+        print("\n".join(f"  {name:<11}{line}" for name, (_, line) in COMMANDS.items()))
+        print("\n`simopt COMMAND --help` lists a command's options.")
+        return 0
+    if command == "--version":
+        print(importlib.import_module("importlib.metadata").version("simopt-torch"))
+        return 0
+    try:
+        if command not in COMMANDS:
+            raise unknown("command", command, COMMANDS)
+        return int(importlib.import_module(f"simopt.cli.{COMMANDS[command][0]}").main(command, rest))
+    except SimoptError as error:
+        print(f"simopt: error: {error}", file=sys.stderr)
+        return 2
+    except OSError as error:
+        print(f"simopt: error: {error}. Check the path, its permissions and the free space.", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("\nsimopt: interrupted.", file=sys.stderr)
+        return 130

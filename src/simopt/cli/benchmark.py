@@ -1,0 +1,107 @@
+"""``benchmark``: methods against each other on problems."""
+
+import argparse
+import contextlib
+import json
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from simopt.benchmark.runner import Runner
+from simopt.benchmark.summary import MEANS, grouped, markdown, plus_minus, rows
+from simopt.benchmark.trial import PROTOCOLS, Trial
+from simopt.cli.options import Parser, count, positive, problem_options
+from simopt.errors import SimoptError
+from simopt.policy.episode import Rules, target_of
+from simopt.run.methods import METHODS
+
+
+def main(command: str, arguments: list[str]) -> int:
+    options = _parser().parse_args(arguments)
+    with contextlib.redirect_stdout(sys.stderr):
+        groups = grouped(Runner(options.out, options.workers).trials(_trials(options)))
+    table = rows(groups)
+    print(json.dumps(_strict(table), allow_nan=False) if options.json else _text(table))
+    if options.out:
+        from simopt.benchmark.plots import save_plots
+
+        (options.out / "summary.json").write_text(json.dumps(_strict(table), indent=1))
+        print("Wrote", *save_plots(groups, options.out, options.protocol == "paper"), file=sys.stderr)
+    return 0
+
+
+def _parser() -> Parser:
+    parser = Parser("benchmark", "Compare methods. Figures are means per episode, with their standard errors.")
+    parser.add_argument("--problems", nargs="+", required=True, metavar="NAME", help="built-in names or problem files")
+    parser.add_argument("--methods", nargs="+", metavar="NAME", help=f"from: {', '.join(METHODS)}")
+    parser.add_argument("--policy", nargs="+", default=[], metavar="CKPT", help="checkpoints for the method `policy`")
+    parser.add_argument("--episodes", type=positive, default=8, metavar="N", help="for each seed (default: 8)")
+    parser.add_argument("--seed", type=count, nargs="+", default=[0], help="one or several (default: 0)")
+    parser.add_argument(
+        "--protocol",
+        choices=PROTOCOLS,
+        default="paper",
+        help="paper (default): a free oracle ends an episode at the target; metered: a user's rules",
+    )
+    parser.add_argument("--max_calls", type=positive, default=Rules.calls, metavar="L", help="of a paper episode")
+    parser.add_argument("--workers", type=positive, metavar="N", help="processes that play episodes")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="keeps episodes, so a rerun resumes; gets the plots")
+    parser.add_argument("--json", action="store_true", help="print the rows as JSON, alone on standard output")
+    parser.add_budget()
+    parser.add_problem_options()
+    return parser
+
+
+def _trials(options: argparse.Namespace) -> list[Trial]:
+    paper = options.protocol == "paper"
+    if paper and (options.samples or options.designs):
+        raise SimoptError("The paper protocol has no budget. Add --protocol metered, or limit it with --max_calls.")
+    methods = options.methods or (["lgso", "trust_region", "random_walk"] if paper else ["auto", "trust_region"])
+    entries: list[tuple[str, str, str | None]] = []
+    for method in dict.fromkeys(methods + ["policy"] * bool(options.policy)):
+        paths = (options.policy or [None]) if method == "policy" else [None]
+        entries += [(method, f"policy:{path}" if len(paths) > 1 else "", path) for path in paths]
+    seeds = [(100_003 * seed + n) % 2**32 for seed in dict.fromkeys(options.seed) for n in range(options.episodes)]
+    limits = {"samples": options.samples, "designs": options.designs, "calls": options.max_calls}
+    given = {name: value for name, value in problem_options(options).items() if value is not None}
+    trials = [
+        Trial(problem, method, options.protocol, seed, label, path, given, **limits)
+        for problem in dict.fromkeys(options.problems)
+        for method, label, path in entries
+        for seed in seeds
+    ]
+    for trial in trials[:: len(seeds)]:  # a mistake should not wait for its turn
+        problem, chosen = trial.open()
+        chosen.search(problem, np.random.default_rng(0))
+        if paper:
+            target_of(problem)
+    return trials
+
+
+def _text(table: list[dict[str, Any]]) -> str:
+    body = [[r["problem"], r["method"], *(plus_minus(r[name], r[f"{name}_error"]) for name in MEANS)] for r in table]
+    lines = [markdown(["problem", "method", *MEANS], body)]
+    for row in table:
+        if "payback" in row:
+            paybacks = [
+                f"; it pays back after {n:,} problems against {m}" if n else f"; it saves nothing against {m}"
+                for m, n in row["payback"].items()
+            ]
+            lines.append(
+                f"{row['method']} on {row['problem']}: training took {row['training_samples']:,} samples"
+                + "".join(paybacks)
+                + "."
+            )
+    return "\n".join(lines)
+
+
+def _strict(value: Any) -> Any:
+    """NaN and infinity as null, which is JSON."""
+    if isinstance(value, dict):
+        return {key: _strict(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_strict(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,28 @@
+"""Finding and reading the configs of ``fit``, ``validate`` and ``test``."""
+
+from pathlib import Path
+from typing import Any
+
+from simopt.errors import SimoptError, unknown
+from simopt.files.config import read_config
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel has the configs inside the package; a checkout has them at its top.
+SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parents[1] / "configs"
+
+
+def load_config(name: str) -> dict[str, Any]:
+    """The file ``name``, or else the shipped config of that name. A problem file is found beside the config."""
+    path = Path(name)
+    if not path.exists():
+        shipped = {file.relative_to(SHIPPED).as_posix(): file for file in sorted(SHIPPED.rglob("*.yaml"))}
+        if name not in shipped:
+            raise unknown("config (it is not a file here either)", name, shipped)
+        path = shipped[name]
+    config = read_config(path)
+    if "parameters" in config and "model" not in config:
+        raise SimoptError(f"{name} is a problem file. Train on it with: --config ppo.yaml --data.problem {name}")
+    data = config.get("data")
+    if isinstance(data, dict) and isinstance(problem := data.get("problem"), str) and (path.parent / problem).is_file():
+        data["problem"] = str((path.parent / problem).resolve())
+    return config

@@ -1,0 +1,1 @@
+"""``auto``: the surrogate search with parts that adapt to the problem and the budget."""

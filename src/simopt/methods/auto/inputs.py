@@ -1,0 +1,67 @@
+"""Getting more from each sample by what is known of the inputs, which cost nothing to draw."""
+
+import numpy as np
+
+from simopt.problem import Array, Inputs
+
+POOL = 20_000
+CANDIDATES = 16
+"""Rows drawn for each that is kept."""
+ROWS_PER_FEATURE = 5
+
+
+class InputPool:
+    """Stratified draws from any distribution of inputs, and control variates on them."""
+
+    def __init__(self, inputs: Inputs, rng: np.random.Generator) -> None:
+        self.inputs, self.rng = inputs, rng
+        self._sorted = np.sort(self.draw(POOL), axis=0)
+        self._means = self._features(self._sorted).mean(axis=1)
+
+    def draw(self, count: int) -> Array:
+        """``count`` rows, each with the right distribution, that cover it more evenly than independent ones.
+
+        Many rows are drawn and halved along one column after another into ``count`` cells of equal size, and
+        one is kept from each.
+        """
+        if count == 1:
+            return self.inputs.draw(count, self.rng)
+        size = max(1, min(CANDIDATES, 200_000 // count))
+        rows = self.inputs.draw(count * size, self.rng)
+        spans, order = np.array([count]), np.arange(count * size)
+        ranks, columns = rows.argsort(axis=0).argsort(axis=0), self.rng.permutation(rows.shape[1])
+        for depth in range(int(count - 1).bit_length()):
+            cells = np.repeat(np.arange(len(spans)), spans * size)
+            order = order[np.argsort(cells * len(rows) + ranks[order, columns[depth % len(columns)]])]
+            spans = np.column_stack([spans // 2, spans - spans // 2]).ravel()
+            spans = spans[spans > 0]
+        return rows[self.rng.permutation(order[np.arange(count) * size + self.rng.integers(size, size=count)])]
+
+    def _features(self, x: Array) -> Array:
+        """(3, n, k): each column's standard score, and the first two Legendre polynomials of its rank."""
+        ranks = np.column_stack([np.searchsorted(s, c) for s, c in zip(self._sorted.T, x.T, strict=True)])
+        even, score = (
+            2 * ranks / POOL - 1,
+            (x - self._sorted.mean(axis=0)) / (self._sorted.std(axis=0) + 1e-300),
+        )
+        return np.array([score, score**2, even])
+
+    def cancel(self, x: Array, values: Array, residuals: Array) -> tuple[Array, Array, int]:
+        """Remove from each design's mean the part that is due to these inputs rather than typical ones.
+
+        Regresses the (designs, n) residuals on functions of x whose true means are known, with as many
+        functions as generalised cross-validation supports. Returns the means, residuals and their freedom.
+        """
+        count, width = x.shape
+        best = values, residuals, count - 1
+        if count < ROWS_PER_FEATURE * width or np.isnan(x).any():
+            return best
+        features = self._features(x) - self._means[:, None]
+        for kinds in range(1, min(len(features), count // (ROWS_PER_FEATURE * width)) + 1):
+            chosen = np.hstack(list(features[:kinds]))
+            drift = chosen.mean(axis=0)
+            slopes, _, rank, _ = np.linalg.lstsq(chosen - drift, residuals.T, rcond=1e-8)
+            left, freedom = residuals - ((chosen - drift) @ slopes).T, count - 1 - int(rank)
+            if np.sum(left**2) / freedom**2 < np.sum(best[1] ** 2) / best[2] ** 2:
+                best = values - drift @ slopes, left, freedom
+        return best

@@ -1,0 +1,1 @@
+"""Learning when to call the simulator: episodes, the environment, the actor-critic and its checkpoints."""

@@ -1,0 +1,130 @@
+"""Reading checkpoints without trusting them, and the policy that one holds."""
+
+import os
+import zipfile
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from simopt.errors import SimoptError
+from simopt.methods.surrogate.search import SurrogateSearch
+from simopt.policy.actor import Actor
+from simopt.policy.memory import Memory
+from simopt.policy.settings import PPOSettings
+from simopt.policy.spec import Spec
+from simopt.problem import Array, Problem
+
+FORMAT = 1
+KEY = "simopt"
+MAX_BYTES = 2**31
+SHIPPED = Path(__file__).with_name("general.ckpt")
+HYPERPARAMETERS = {"dimension", "kind", "width", "call_probability", "surrogate", "rules", "ppo"}
+REMEDY = "Give a .ckpt file from lightning_logs/version_N/checkpoints/, as written by `simopt fit`."
+
+
+def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The contents of a policy checkpoint: tensors and primitives only, with hyperparameters that name no code."""
+    path = SHIPPED if path == "general" else Path(path)
+    if not path.is_file():
+        raise SimoptError(f"There is no checkpoint file at {path}. {REMEDY}")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True) if size <= MAX_BYTES else None
+    except PermissionError as error:
+        raise SimoptError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from error
+    except Exception as error:
+        raise SimoptError(
+            f"{path} is not a readable checkpoint: it is cut short, damaged, or holds objects other than "
+            f"tensors, which simopt never loads. {REMEDY}"
+        ) from error
+    if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get(KEY), dict):
+        raise SimoptError(f"{path} is not a simopt policy. {REMEDY}")
+    if (version := checkpoint[KEY].get("format")) != FORMAT:
+        raise SimoptError(f"{path} has format {version!r}, and this simopt reads format {FORMAT}. Upgrade simopt.")
+    try:
+        saved = checkpoint["hyper_parameters"]
+        if set(saved) != HYPERPARAMETERS or "datamodule_hyper_parameters" in checkpoint:
+            raise ValueError(f"unexpected or missing {sorted(set(saved) ^ HYPERPARAMETERS)}")
+        PPOSettings(**saved["ppo"])
+        float(saved["call_probability"])
+        _policy(checkpoint)
+    except (SimoptError, AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
+        reason = " ".join(str(error).split())[:200]
+        raise SimoptError(f"{path} has been altered or damaged ({reason}). {REMEDY}") from error
+    return checkpoint
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """A trained gate, from ``load_policy``. Pass it to ``minimize`` or ``Optimizer`` as ``policy``.
+
+    Attributes:
+        kind: "when", "epsilon", "warm" or "general".
+        dimension: The number of free parameters that it works on; 0 for a general policy, which takes any.
+        problem: The name of the problem or family that it was trained on.
+        training_samples: What its training simulated.
+    """
+
+    kind: str
+    dimension: int
+    problem: str
+    training_samples: int
+    _spec: Spec = field(repr=False)
+    _actor: Actor = field(repr=False)
+    _weights: dict[str, torch.Tensor] | None = field(repr=False)
+
+
+def load_policy(path: str | os.PathLike[str]) -> Policy:
+    """Open a checkpoint that ``simopt fit`` wrote. No code in the file, or named by it, is run.
+
+    The name ``"general"`` opens the general policy that ships with simopt.
+
+    Raises:
+        SimoptError: The file is missing, cut short, or not a simopt policy.
+    """
+    return _policy(read_checkpoint(path))
+
+
+def _policy(checkpoint: dict[str, Any]) -> Policy:
+    spec, saved = Spec.from_hyperparameters(checkpoint["hyper_parameters"]), checkpoint[KEY]
+    state = {k.removeprefix("actor."): v for k, v in checkpoint["state_dict"].items() if k.startswith("actor.")}
+    if not all(value.isfinite().all() for value in state.values()):
+        raise ValueError("its weights are not finite")
+    with torch.device("meta"):
+        actor = spec.actor()
+    actor.load_state_dict(state, assign=True)
+    weights = saved["memories"][0]["weights"] if saved["memories"] else None
+    actor = actor.float().requires_grad_(False)
+    return Policy(spec.kind, spec.dimension, str(saved["problem"]), int(saved["samples"]), spec, actor, weights)
+
+
+def fingerprint(policy: Policy) -> float:
+    """A number that tells policies apart, for the identity of a run."""
+    return round(sum(float(weight.double().abs().sum()) for weight in policy._actor.parameters()), 6)
+
+
+def policy_search(
+    problem: Problem, rng: np.random.Generator, policy: Policy, patience: int | None = 30
+) -> SurrogateSearch:
+    """The search that ``policy`` steers, with actions sampled from ``rng``.
+
+    A policy has only seen episodes that an oracle ended, so without one ``patience`` keeps it from stepping
+    for ever on a stale surrogate.
+    """
+    if policy.dimension and policy.dimension != problem.space.dimension:
+        raise SimoptError(
+            f"The policy was trained on {policy.problem} with {policy.dimension} free parameters, but "
+            f"{problem.name} has {problem.space.dimension}. Train one for it with `simopt fit --data.problem ...`."
+        )
+
+    exploring = policy.kind != "general"  # whose noise compounds in the region's width, and only serves training
+
+    def choose(observation: Array) -> Array:
+        logit, loc, scale = (head.numpy() for head in policy._actor(torch.tensor(observation, dtype=torch.float32)))
+        return np.r_[rng.logistic() < logit[0], loc + exploring * scale * rng.standard_normal(len(loc))]
+
+    return policy._spec.search(problem, rng, choose, Memory(policy._weights), patience)

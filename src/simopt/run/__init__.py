@@ -1,0 +1,1 @@
+"""The one driver loop, and what users hold: ``minimize``, ``Optimizer`` and ``Result``."""
