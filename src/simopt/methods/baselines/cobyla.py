@@ -50,7 +50,7 @@ class Cobyla(Search):
         design = self.recommend()
         if self._misses:
             design = scatter(self.space, design, self._misses, 1, self.rng)[0]
-        (self._first,) = self.requests([design], self._samples(left))
+        self._first: Request = self.requests([design], self._samples(left))[0]
         return [self._first]
 
     def tell(self, evaluations: Sequence[Evaluation]) -> None:
