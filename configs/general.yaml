@@ -1,13 +1,13 @@
 # The general policy: it steers `auto` on any problem, and trains on the tuning part of the generated suite.
 seed_everything: 0
 trainer:
-  max_epochs: 40
-  check_val_every_n_epoch: 20
+  max_epochs: 24
+  check_val_every_n_epoch: 24
 model:
   kind: general
   call_probability: 0.9
   ppo: {clip: 0.2, size_kl: 0.02, critic_error: 0.05}
 data:
   problem: suite
-  episodes: 32
-  val_episodes: 48
+  episodes: 24
+  val_episodes: 24

@@ -1,8 +1,8 @@
 # The policy that decides when to call, on the three-hump family.
 seed_everything: 0
 trainer:
-  max_epochs: 30
-  check_val_every_n_epoch: 15
+  max_epochs: 20
+  check_val_every_n_epoch: 10
 model:
   kind: when
   rules: {steps: 400, calls: 15}  # shorter episodes than the papers', with a smaller penalty for failure

@@ -2,12 +2,13 @@
 
 import itertools
 import math
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from simopt.errors import SimoptError, require
-from simopt.problem.arrays import as_count
+from simopt.problem.arrays import Array, as_count
 from simopt.run.api import Optimizer
 from simopt.run.driver import PathLike
 from simopt.run.tables import gather
@@ -50,7 +51,7 @@ class Generator(gest_api.Generator):
             outputs=self._outputs,
             maximize=isinstance(goal, fields.MaximizeObjective),
             constraints=[
-                lambda psi, y, column=self._outputs.index(name), side=side, limit=limit: side * (y[:, column] - limit)
+                partial(_excess, self._outputs.index(name), side, limit)
                 for name, constraint in vocs.constraints.items()
                 for side, limit in _limits(constraint)
             ],
@@ -125,6 +126,10 @@ class Generator(gest_api.Generator):
 
     def finalize(self) -> None:
         self.optimizer.close()
+
+
+def _excess(column: int, side: int, limit: float, psi: Array, y: Array) -> Array:
+    return side * (y[:, column] - limit)
 
 
 def _limits(constraint: Any) -> list[tuple[int, float]]:

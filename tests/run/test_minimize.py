@@ -177,6 +177,13 @@ def test_ask_and_tell_is_the_same_search_in_any_order_and_across_processes(tmp_p
     )
 
 
+def test_a_failure_told_before_any_success_is_not_asked_for_again(tmp_path):
+    with simopt.Optimizer([2, 0], run_dir=tmp_path) as optimizer:
+        optimizer.tell(failed := optimizer.ask()[0], None)
+    with simopt.Optimizer([2, 0], run_dir=tmp_path) as later:
+        assert failed.id not in [job.id for job in later.ask()]
+
+
 def test_a_wrong_tell_loses_nothing():
     optimizer = simopt.Optimizer([2, 0], max_samples=100)
     (job,) = optimizer.ask()

@@ -8,6 +8,7 @@ from simopt.methods.surrogate.local_model import LocalModel
 from simopt.methods.surrogate.search import SurrogateSearch
 from simopt.problem import Allowance, Array, Problem
 from simopt.run.methods import choose_method
+from simopt.run.threads import one_thread
 from simopt.simulation.execution import Bench
 from simopt.testbed import built_in
 
@@ -20,6 +21,7 @@ def exact_gradient(problem: Problem, design: Array) -> Array:
     return (up - down) / 2e-5
 
 
+@one_thread()
 def gradient_errors(method: str, position: float, repeats: int) -> dict[str, Any]:
     """On Rosenbrock at ψ = ``position``: the exact gradient, and its difference from that of each of
     ``repeats`` surrogates, each fitted to a call of its own."""

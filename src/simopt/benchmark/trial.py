@@ -14,6 +14,7 @@ from simopt.run.driver import drive, open_session
 from simopt.run.history import Kind
 from simopt.run.methods import Method, choose_method
 from simopt.run.result import Result
+from simopt.run.threads import one_thread
 from simopt.run.watchers import Progress, Watcher
 from simopt.simulation.execution import Bench
 from simopt.simulation.records import Request
@@ -84,6 +85,7 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     return asdict(replace(record, training_samples=policy.training_samples if policy else 0))
 
 
+@one_thread()
 def _paper(trial: Trial, problem: Problem, method: Method) -> Record:
     rng, began, sign = np.random.default_rng([trial.seed, 0]), time.process_time(), problem.objective.sign
     episode = Episode(problem, method.search(problem, rng), Rules(calls=trial.calls), rng)
@@ -100,9 +102,17 @@ def _paper(trial: Trial, problem: Problem, method: Method) -> Record:
     value = sign * episode.values[-1] if feasible else _value(problem, psi)
     spent = episode.calls, meter.samples, meter.designs
     return Record(
-        solved, *spent, value, seconds, feasible, psi.tolist(), gap_of(problem, psi), sign < 0, curve,
+        solved,
+        *spent,
+        value,
+        seconds,
+        feasible,
+        psi.tolist(),
+        gap_of(problem, psi),
+        sign < 0,
+        curve,
         meter.real_samples if solved else None,
-    )  # fmt: skip
+    )
 
 
 class _Path(Watcher):
@@ -133,9 +143,17 @@ def _metered(trial: Trial, problem: Problem, method: Method) -> Record:
     solved = target is not None and result.feasible and sign * value <= sign * target
     spent = result.calls, result.samples, result.designs
     return Record(
-        solved, *spent, value, seconds, result.feasible, result.psi.tolist(), gap_of(problem, result.psi), sign < 0, curve,
+        solved,
+        *spent,
+        value,
+        seconds,
+        result.feasible,
+        result.psi.tolist(),
+        gap_of(problem, result.psi),
+        sign < 0,
+        curve,
         reached or (result.samples if solved else None),
-    )  # fmt: skip
+    )
 
 
 def _feasible(problem: Problem, psi: Any, result: Result) -> bool:

@@ -14,7 +14,7 @@ from torch.distributions import Bernoulli, Distribution, Normal, kl_divergence
 
 CERTAIN = 20.0
 """The logit of a call that has to be made."""
-FIRST_SPREAD = math.log(math.expm1(0.35))
+FIRST_SPREAD = math.log(math.expm1(0.55))
 SIZE_GAIN = 0.25
 """Calls are rare, so their head needs far larger steps than the size head, with which it shares a rate."""
 

@@ -1,5 +1,6 @@
 """The problems that a policy is trained, validated and tested on."""
 
+import os
 from typing import Any
 
 import lightning
@@ -33,7 +34,6 @@ class Problems(lightning.LightningDataModule):
         episodes: Episodes in a training iteration.
         val_episodes: Episodes in a validation, the same each time.
         test_episodes: Episodes in a test, none of them seen in training or validation.
-        seed: Decides every episode.
     """
 
     def __init__(
@@ -42,12 +42,11 @@ class Problems(lightning.LightningDataModule):
         episodes: int = 16,
         val_episodes: int = 32,
         test_episodes: int = 32,
-        seed: int = 0,
     ) -> None:
         super().__init__()
         self.family = open_family(problem)
         self.dimension = self.family.member(0).space.dimension
-        self.seed = as_count(seed, "data.seed", least=0)
+        self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0))  # where seed_everything leaves it
         counts = {"episodes": episodes, "val_episodes": val_episodes, "test_episodes": test_episodes}
         self.counts = [as_count(count, f"data.{name}") for name, count in counts.items()]
 

@@ -1,7 +1,6 @@
 """The TorchRL environment, and the collection of whole on-policy episodes from it."""
 
 from collections.abc import Callable, Sequence
-from itertools import cycle
 from typing import Any
 
 import torch
@@ -30,7 +29,7 @@ class SearchEnv(EnvBase):
         device: torch.device | str = "cpu",
     ) -> None:
         super().__init__(device=device)
-        self.new_game, self.seeds = new_game, cycle(seeds)
+        self.new_game, self.seeds, self.turn = new_game, list(seeds), 0
         self.summaries: list[Summary] = []
         self.observation_spec = Composite(observation=Unbounded(observations, device=device), device=device)
         self.action_spec = Unbounded(1 + sizes, device=device)
@@ -39,7 +38,7 @@ class SearchEnv(EnvBase):
         self.done_spec = Composite(done=flag, terminated=flag.clone(), device=device)
 
     def _reset(self, tensordict: TensorDictBase | None = None, **kwargs: Any) -> TensorDictBase:
-        seed = next(self.seeds)
+        seed, self.turn = self.seeds[self.turn % len(self.seeds)], self.turn + 1
         torch.manual_seed(seed)  # the actor's draws then belong to the episode, whichever process plays it
         self.game = self.new_game(seed)
         return self._state(done=False)
@@ -59,7 +58,7 @@ class SearchEnv(EnvBase):
 
     def _set_seed(self, seed: int | None) -> None:
         if seed is not None:
-            self.seeds = cycle(range(seed, seed + 1))
+            self.seeds = [seed]
 
 
 def collect(env: SearchEnv, actor: torch.nn.Module, episodes: int) -> list[tuple[Summary, TensorDictBase]]:
@@ -76,6 +75,8 @@ def collect(env: SearchEnv, actor: torch.nn.Module, episodes: int) -> list[tuple
         auto_register_policy_transforms=False,
     )
     try:
+        env.turn = 0  # a new collector tries the actor out, which uses up the first episode's random numbers
+        collector.reset()
         frames = next(iter(collector))
     finally:
         collector.shutdown()

@@ -68,10 +68,13 @@ def _recommendation(run: StoredRun) -> str:
     result, objective, parts = run.result, run.about["objective"], []
     statistic = {None: "Mean", 0.5: "Median"}.get(objective["quantile"]) or f"{objective['quantile']:g} quantile of"
     if result is None:
-        parts.append(_say(
-            "This run is unfinished: it was interrupted, or is still going. The design below has not been checked "
-            "on fresh samples. To finish it, run the same command on the same folder.", "warning"
-        ))  # fmt: skip
+        parts.append(
+            _say(
+                "This run is unfinished: it was interrupted, or is still going. The design below has not been checked "
+                "on fresh samples. To finish it, run the same command on the same folder.",
+                "warning",
+            )
+        )
     else:
         interval = f"95% interval {result.interval[0]:.6g} to {result.interval[1]:.6g}"
         parts.append(_say(f"{statistic} {objective['name']}: {result.value:.6g} ({interval})", "value"))

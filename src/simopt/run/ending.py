@@ -36,8 +36,12 @@ def early_stop(history: History) -> Stop | None:
     return Stop.FLAT if constant and history.meter.designs >= 100 + 10 * problem.space.dimension else None
 
 
-def nothing_worked(history: History) -> SimoptError:
-    return SimoptError(
+class NothingWorked(SimoptError):
+    """Every sample has failed. Such a run has nothing to resume, and starts again."""
+
+
+def nothing_worked(history: History) -> NothingWorked:
+    return NothingWorked(
         f"All {history.meter.failures} samples failed, at {history.meter.designs} designs, so the run stopped "
         f"early. Mend the simulator and run again. The first error:\n{first_error(history)}"
     )

@@ -18,6 +18,7 @@ from simopt.run.methods import Method
 from simopt.run.planner import Planner
 from simopt.run.result import Result, Stop, from_json, to_json
 from simopt.run.tables import Earlier, export_history
+from simopt.run.threads import one_thread
 from simopt.run.watchers import Progress, Watcher
 from simopt.simulation.call import Call, new_layouts
 from simopt.simulation.ledger import Ledger, StoredCall
@@ -57,7 +58,8 @@ class Session:
 
     def _resume(self, facts: dict[str, Any], earlier: Earlier | None) -> None:
         ledger, problem = self.ledger, self.problem
-        if not ledger.get("worked"):  # nothing to lose, and the simulator or its set-up has probably been mended
+        mended = ledger.get("identity") != facts or not ledger.errors()
+        if ledger.get("gave_up") or (mended and not ledger.get("worked")):  # there is nothing to lose
             ledger.forget()
         warm_start = earlier and identity.digest([a for r, y in earlier.rows for a in (r.design, r.x, y)])
         if (stored := ledger.get("identity")) is None:
@@ -144,6 +146,7 @@ class Session:
         """Give the search evaluations from elsewhere, before its next call."""
         self._waiting.append(earlier)
 
+    @one_thread()
     def _begin_call(self) -> None:
         self._call_began = time.monotonic()
         outcomes: dict[tuple[int, int], Outcome] = {}
@@ -156,7 +159,11 @@ class Session:
         else:
             self.planner.catch_up()
             purse = Purse(self.budget, self.history, self.elapsed)
-            plan, requests = self.planner.next(purse, bool(self.layouts[0].single))
+            try:
+                plan, requests = self.planner.next(purse, bool(self.layouts[0].single))
+            except ending.NothingWorked:
+                self.ledger.put(gave_up=True)
+                raise
         psi = [self.problem.space.to_psi(r.design, clip=plan.kind is not Kind.EARLIER) for r in requests]
         stored = StoredCall(len(self.history.steps), plan.to_json(), None, requests, psi, outcomes)
         self.ledger.begin_call(stored)
@@ -170,6 +177,7 @@ class Session:
         longest = max((outcome.seconds for outcome in call.outcomes.values()), default=0.0)
         return Step(plan, call.requests, call.evaluations(), seconds, longest, call.first_error)
 
+    @one_thread()
     def end_call(self) -> None:
         """Close the open call with the jobs that have ended."""
         history, sign = self.history, self.problem.objective.sign

@@ -33,14 +33,14 @@ def receive(pipe: IO[bytes]) -> bytes:
 
 def serve() -> None:
     """Run tasks until the parent closes standard input. Tasks see no input, and print to standard error."""
-    with os.fdopen(os.dup(0), "rb") as tasks, os.fdopen(os.dup(1), "wb") as answers:
+    gone = suppress(EOFError, BrokenPipeError)  # also when the last answer is flushed on closing
+    with gone, os.fdopen(os.dup(0), "rb") as tasks, os.fdopen(os.dup(1), "wb") as answers:
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(2, 1)
         sys.stdout = sys.stderr
-        with suppress(EOFError, BrokenPipeError):
-            while True:
-                sys.path[:] = pickle.loads(receive(tasks))
-                send(answers, _pack(*_perform(receive(tasks), answers)))
+        while True:
+            sys.path[:] = pickle.loads(receive(tasks))
+            send(answers, _pack(*_perform(receive(tasks), answers)))
 
 
 def _perform(task: bytes, answers: IO[bytes]) -> tuple[bool, Any]:

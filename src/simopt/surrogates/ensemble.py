@@ -104,10 +104,7 @@ class Ensemble(Surrogate):
         """The gradient of ``loss``, written out: at this size, autograd's bookkeeping triples a step's time."""
         layers, gradients = self._views
         errors, into, out = self._errors(layers, conditions, targets)
-        if self.score == "squared":
-            slope = 2 * errors
-        else:
-            slope = _direction(errors) - _direction(errors - errors.flip(2))
+        slope = 2 * errors if self.score == "squared" else _direction(errors) - _direction(errors - errors.flip(2))
         slope = slope.flatten(2) / (errors.numel() / errors.shape[1])
         for index in reversed(range(len(layers))):
             torch.bmm(slope, into[index].mT, out=gradients[index][0])

@@ -45,6 +45,14 @@ def test_a_deterministic_simulator_converges_early():
     assert result.interval == (result.value, result.value)
 
 
+@pytest.mark.parametrize("sentinel", [1e6, 1e30, 1e300])
+def test_a_huge_value_for_invalid_designs_does_not_drown_the_rest(sentinel):
+    def simulate(psi, x, rng):
+        return sentinel if psi[0] < 0.8 or psi[1] > 2.2 else float(np.sum((psi - 1) ** 2))
+
+    assert simopt.minimize(simulate, [2, 2, 2], [(-3, 3)] * 3, max_samples=130).value < 0.02
+
+
 def test_it_leaves_a_plateau():
     result = simopt.minimize(
         lambda psi, x, rng: min(float(np.sum((psi + 1) ** 2)), 3.0), [2, 2], [(-3, 3)] * 2, max_samples=200

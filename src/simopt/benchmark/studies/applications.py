@@ -23,12 +23,16 @@ def applications(runner: Runner) -> str:
     paths = {problem: fit["path"] for problem, fit in zip(PROBLEMS, fits, strict=True)}
     tables = []
     for protocol, name, methods in (("metered", "value", METHODS), ("paper", "calls", METHODS[1:])):
-        groups = grouped(runner.trials([
-            Trial(problem, method, protocol, seed, policy=paths[problem] if method == "policy" else None)
-            for problem in PROBLEMS
-            for method in methods
-            for seed in SEEDS
-        ]))  # fmt: skip
+        groups = grouped(
+            runner.trials(
+                [
+                    Trial(problem, method, protocol, seed, policy=paths[problem] if method == "policy" else None)
+                    for problem in PROBLEMS
+                    for method in methods
+                    for seed in SEEDS
+                ]
+            )
+        )
         cells = {
             key: f"{plus_minus(*mean_and_error(getattr(r, name) for r in records))} ({sum(r.solved for r in records)})"
             for key, records in groups.items()
@@ -69,11 +73,13 @@ def engines(runner: Runner) -> str:
         ]
         for name, s in (("baseline", muons["baseline"]), ("auto", muons["design"]))
     ]
-    return "\n\n".join([
-        markdown(header, body),
-        markdown([f"shield, on {muons['muons']:,} fresh muons in Geant4", "loss (95%)", "kt", "m"], shields),
-        f"auto spent {found[2][1].samples:,} muons of the tracker, which is {muons['speed']:.0f} times faster than Geant4.",
-    ])  # fmt: skip
+    return "\n\n".join(
+        [
+            markdown(header, body),
+            markdown([f"shield, on {muons['muons']:,} fresh muons in Geant4", "loss (95%)", "kt", "m"], shields),
+            f"auto spent {found[2][1].samples:,} muons of the tracker, {muons['speed']:.0f} times faster than Geant4.",
+        ]
+    )
 
 
 def _room(name: str, psi: list[float]) -> dict[str, Any]:

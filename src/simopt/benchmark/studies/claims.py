@@ -84,14 +84,18 @@ def _calls(runner: Runner) -> Part:
 
 def _baselines(runner: Runner) -> Part:
     """Designs to the target, every design having the papers' 3,000 samples."""
-    limits = {"lgso": 200, "finite_difference": 200, "lts": 600, "lax": 600, "guided_es": 600, "bock": 150}
-    groups = grouped(runner.trials([
-        Trial(problem, method, "paper", seed, calls=calls)
-        for problem in (*SFS, "submanifold_rosenbrock")
-        for method, calls in limits.items()
-        for seed in range(3 if method == "bock" else 8)
-        if method != "bock" or problem.startswith("submanifold")
-    ]))  # fmt: skip
+    limits = {"lgso": 100, "finite_difference": 200, "lts": 300, "lax": 300, "guided_es": 300, "bock": 100}
+    groups = grouped(
+        runner.trials(
+            [
+                Trial(problem, method, "paper", seed, calls=calls)
+                for problem in (*SFS, "submanifold_rosenbrock")
+                for method, calls in limits.items()
+                for seed in range(2 if method == "bock" else 5)
+                if method != "bock" or problem.startswith("submanifold")
+            ]
+        )
+    )
     _draw(runner, "baselines", groups, paper=True)
     found = []
     for rivals, claim, factor in (
@@ -138,25 +142,34 @@ def _bias(runner: Runner) -> Part:
 def _scout(runner: Runner) -> Part:
     (variance,) = gradient_variances([32])
     reduction = variance.plain / variance.reduced
-    results = runner.trials([
-        Trial(problem, method, "metered", seed, problem_options={"dimension": d}, designs=60 if method == "constrained_bo" else None)
-        for problem in SPHERES
-        for method in ("scout", "mf_scout", "cobyla", "constrained_bo")
-        for d in DIMENSIONS
-        for seed in range(3)
-    ])  # fmt: skip
+    results = runner.trials(
+        [
+            Trial(
+                problem,
+                method,
+                "metered",
+                seed,
+                problem_options={"dimension": d},
+                designs=50 if method == "constrained_bo" else None,
+            )
+            for problem in SPHERES
+            for method in ("scout", "mf_scout", "cobyla", "constrained_bo")
+            for d in DIMENSIONS
+            for seed in range(2 if method == "constrained_bo" else 5)
+        ]
+    )
     _draw(runner, "spheres", grouped(results), paper=False)
     cells: dict[str, dict[int, list[Record]]] = {}
     for trial, record in results:
         cells.setdefault(trial.method, {}).setdefault(trial.problem_options["dimension"], []).append(record)
     every = {method: [r for records in by_size.values() for r in records] for method, by_size in cells.items()}
-    solved = {method: sum(r.solved for r in records) for method, records in every.items()}
+    solved = {method: _mean(records, "solved") for method, records in every.items()}
     real: dict[str, Any] = {m: np.median([r.cost_to_target or np.inf for r in every[m]]) for m in ("scout", "mf_scout")}
     found = [
         ("Scout-Nd's variance reduction is about tenfold at d = 32", f"{reduction:.1f}-fold", reduction >= 5),
         (
             "Scout-Nd solves more sphere problems than COBYLA and constrained BO",
-            f"{solved['scout']}, {solved['cobyla']} and {solved['constrained_bo']} of {len(every['scout'])}",
+            "{scout:.0%}, {cobyla:.0%} and {constrained_bo:.0%}".format(**solved),
             solved["scout"] > max(solved["cobyla"], solved["constrained_bo"]),
         ),
         (

@@ -16,7 +16,6 @@ from simopt.testbed.suite import KINDS, SIZE
 SEEDS = range(9)
 FLOOR = 1e-6
 """Gaps below this share of the start's count as equal, so that no exact hit decides a geometric mean."""
-BAYESIAN_DESIGNS = 100
 PAPERS = ("three_hump", "rosenbrock", "submanifold_hump", "submanifold_rosenbrock")
 REPORT = tuple(f"suite/report/{index}" for index in range(SIZE))
 
@@ -97,27 +96,28 @@ def suite(runner: Runner) -> str:
     noises = np.array([_problem(name).identity.get("noise", "a simulation's own") for name in REPORT])
     losses = [f"{_problem(REPORT[i]).name} ({ratios[i]:.2g})" for i in np.argsort(-ratios) if ratios[i] > 1]
     logs = np.log(learned / ours)
-    return "\n\n".join([
-        papers,
-        by_kind(columns, range(SIZE)),
-        "auto / pycma by noise: " + ", ".join(f"{n} {geometric(ratios[noises == n]):.2g}" for n in sorted(set(noises))) + ".",
-        f"The median ratio is {np.median(ratios):.2g}. pycma wins on {len(losses)} of {SIZE}: {', '.join(losses)}.",
-        f"The general policy's ratio has a standard error of {logs.std(ddof=1) / np.sqrt(SIZE):.0%}.",
-    ])  # fmt: skip
+    return "\n\n".join(
+        [
+            papers,
+            by_kind(columns, range(SIZE)),
+            "auto / pycma by noise: "
+            + ", ".join(f"{n} {geometric(ratios[noises == n]):.2g}" for n in sorted(set(noises)))
+            + ".",
+            f"The median ratio is {np.median(ratios):.2g}. pycma wins on {len(losses)} of {SIZE}: {', '.join(losses)}.",
+            f"The general policy's ratio has a standard error of {logs.std(ddof=1) / np.sqrt(SIZE):.0%}.",
+        ]
+    )
 
 
 def bayesian(runner: Runner) -> str:
-    """One problem of each kind, the dimensions taken in turn from up to 3, 6 and 10, at 100 designs."""
-    indices = [index for index in range(SIZE) if _problem(REPORT[index]).space.dimension <= 10]
-    chosen = []
-    for kind in range(len(KINDS)):
-        if of_kind := [index for index in indices if index % len(KINDS) == kind]:
-            chosen.append(of_kind[kind % len(of_kind)])
+    """A problem of each kind that has one of up to 10 parameters, with ten designs a parameter and at least 40."""
+    chosen = [0, 1, 12, 13, 4, 16, 27, 18, 9]
     ours, theirs = [], []
     for name in (REPORT[index] for index in chosen):
         budget = _problem(name).budget
         assert budget.samples and budget.designs
-        limits = {"designs": BAYESIAN_DESIGNS, "samples": BAYESIAN_DESIGNS * budget.samples // budget.designs}
+        designs = int(np.clip(10 * _problem(name).space.dimension, 40, 100))
+        limits = {"designs": designs, "samples": designs * budget.samples // budget.designs}
         ours += best_setting(runner, [name], [{"method": "auto", **limits}])
         theirs += best_setting(runner, [name], [{"method": "constrained_bo", "fewer": k, **limits} for k in (1, 2)])
     one, other = (np.array([median_gap(records) for records in side]) for side in (ours, theirs))
@@ -141,7 +141,7 @@ def ablation(runner: Runner) -> str:
         "samples": "samples that follow the noise",
         "caution": "a cautious recommendation from all nearby designs",
     }
-    problems, seeds, body = REPORT[: 3 * len(KINDS)], range(5), []
+    problems, seeds, body = REPORT[len(KINDS) : 3 * len(KINDS)], range(5), []
     full = gaps(runner, problems, AUTO, seeds)
     for feature, text in features.items():
         logs = np.log(gaps(runner, problems, [{"method": "auto", "options": {"without": [feature]}}], seeds) / full)

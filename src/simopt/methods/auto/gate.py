@@ -21,7 +21,7 @@ WIDEN_BELOW, SAVE_ABOVE = 0.4, 1.2
 
 
 class AdaptiveGate:
-    """Calls before every step. The width follows the steps' lengths, and the samples follow the noise.
+    """Calls before every step. The width follows the steps' lengths and success, and the samples follow the noise.
 
     The constants were set on the tuning part of the generated suite, where none of them is critical.
     """
@@ -59,7 +59,8 @@ class AdaptiveGate:
         if model.signal <= 1e3 * tiny:  # a plateau
             return Decision(min(1.6 * region.width, 2 * self.widest), few)
         shrink = float(np.clip(PACE * region.count / planned, 0.05, 0.5))
-        change = float(np.clip(0.4 * math.log(max(self.stepper.length, 1e-3) / STEP), -shrink, 0.4))
+        wish = math.log(max(self.stepper.length, 1e-3) / STEP) + min(self.stepper.kept - 0.25, 0)
+        change = float(np.clip(0.4 * wish, -shrink, 0.4))
         change = max(change, min(0.2 * (WIDEN_BELOW - self.clarity), 0.15))
         width = float(np.clip(region.width * math.exp(change), 1e-9, self.widest))
         wanted = int(np.clip(even * math.exp(2 * (SAVE_ABOVE - self.clarity)), few, even))

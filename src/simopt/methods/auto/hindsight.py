@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simopt.methods.auto.ellipsoid import reshaped
+from simopt.methods.auto.estimates import softened
 from simopt.methods.auto.process import Data, Process, spread_of
 from simopt.problem import Array
 
@@ -50,6 +51,6 @@ class Hindsight:
     def _fit(self, logs: Array | None) -> Process:
         points = self.points(self.experience.designs)
         near = np.linalg.norm(points, axis=1) < 20
-        values, seeds = self.experience.values[near], self.experience.seeds[near]
+        values, seeds = softened(self.experience.values[near])[0], self.experience.seeds[near]
         together = (seeds[:, None] == seeds).astype(float)
         return Process(Data(points[near], values, 0 * together, together), spread_of(values, values), logs, steps=4)

@@ -26,13 +26,14 @@ class InputPool:
         """
         if count == 1:
             return self.inputs.draw(count, self.rng)
-        size = max(1, min(CANDIDATES, 200_000 // count))
+        size = max(1, min(CANDIDATES, 200_000 // count, 2_000_000 // (count * len(self.inputs.names))))
         rows = self.inputs.draw(count * size, self.rng)
         spans, order = np.array([count]), np.arange(count * size)
-        ranks, columns = rows.argsort(axis=0).argsort(axis=0), self.rng.permutation(rows.shape[1])
+        columns = self.rng.permutation(rows.shape[1])[: int(count).bit_length()]
+        ranks = rows[:, columns].argsort(axis=0).argsort(axis=0)
         for depth in range(int(count - 1).bit_length()):
             cells = np.repeat(np.arange(len(spans)), spans * size)
-            order = order[np.argsort(cells * len(rows) + ranks[order, columns[depth % len(columns)]])]
+            order = order[np.argsort(cells * len(rows) + ranks[order, depth % len(columns)])]
             spans = np.column_stack([spans // 2, spans - spans // 2]).ravel()
             spans = spans[spans > 0]
         return rows[self.rng.permutation(order[np.arange(count) * size + self.rng.integers(size, size=count)])]

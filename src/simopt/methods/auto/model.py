@@ -9,7 +9,7 @@ import numpy as np
 
 from simopt.errors import SimoptError
 from simopt.methods.auto.ellipsoid import Ellipsoid
-from simopt.methods.auto.estimates import Estimates, estimate
+from simopt.methods.auto.estimates import Estimates, estimate, softened
 from simopt.methods.auto.inputs import InputPool
 from simopt.methods.auto.process import Data, Process, spread_of
 from simopt.problem import Array, Problem
@@ -88,7 +88,7 @@ class KernelModel:
         if self.objective is None or len(fresh) < 3:
             return 0.0
         predicted = self.objective.predict(self.to_points(np.array([e.design for e in fresh])))[0]
-        values = np.array([e.value for e in fresh])
+        values = softened(np.array([e.value for e in fresh]))[0]
         return float(np.corrcoef(predicted, values)[0, 1]) if predicted.std() > 0 and values.std() > 0 else 0.0
 
     def _fit(self, working: Sequence[Evaluation], column: int | None) -> tuple[Process, Estimates]:
@@ -107,6 +107,9 @@ class KernelModel:
             errors[np.ix_(members, members)] = found.errors[np.ix_(places, places)]
             together[np.ix_(members, members)] = len(call[0].losses) < 4
         points = self.to_points(np.array([e.design for e in working]))
+        if column is None:
+            values, slopes = softened(values)
+            errors = np.nan_to_num(errors) * slopes * slopes[:, None]
         scale = spread_of(values[members] if len(members) > 2 else values, values)
         start = self._logs.get(column)
         if start is not None:  # errors keep their size when the scale changes; the function's parts follow it

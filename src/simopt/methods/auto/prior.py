@@ -14,7 +14,8 @@ class Prior:
     """The first region: about the earlier optima, as wide as they lie apart, and shaped by their surrogates.
 
     In that shape the earlier objectives are round, so the model's bowl holds all their curvature, and
-    directions that did not matter are long. ``width`` is None if the optima say nothing about it.
+    directions that did not matter are long. The region is no narrower than those in which the runs ended,
+    where noise took over. ``width`` is None if the optima say nothing about it.
     """
 
     centre: Array
@@ -29,7 +30,9 @@ class Prior:
         centre = optima.mean(axis=0)
         offsets = np.linalg.solve(shape, (optima - centre).T)
         spread = float(np.sqrt(np.sum(offsets**2) / max(1, len(optima) - 1)))
-        return cls(centre, shape, spread or None)
+        lately = np.vstack([(e.designs - e.best)[-max(8, len(e.values) // 6) :] for e in experiences])
+        ended = float(np.median(np.linalg.norm(np.linalg.solve(shape, lately.T), axis=0)))
+        return cls(centre, shape, max(spread, ended) if spread else None)
 
 
 def _symmetric(matrix: Array, function: np.ufunc) -> Array:

@@ -24,6 +24,9 @@ class ModelStepper:
         """Of the last step, in radii of the region."""
         self.check_samples = 1.0
         """About how many samples will judge the constraints in the end."""
+        self.kept = 1.0
+        """The share of its predicted gain that the step before the last turned out to have, from -1 to 1."""
+        self._promise: tuple[Array, float] | None = None
         self._best: Array | None = None
 
     def step(self, design: Array, refitted: bool) -> Array:
@@ -35,7 +38,13 @@ class ModelStepper:
         usable = [e.design for e in model.evaluations if not e.failed and self.space.contains(e.design)]
         seen = model.to_points(np.array(usable or [design]))
         near = np.vstack([here, seen[np.linalg.norm(seen - here, axis=1) <= REACH]])
-        point = self._descend(near[self._choose(near, 0.0)], here)
+        if refitted and self._promise is not None:
+            before, after = model.objective.predict(model.to_points(np.array([self._promise[0], design])))[0]
+            self.kept = float(np.clip((before - after) / self._promise[1], -1, 1))
+        start = near[self._choose(near, 0.0)]
+        point = self._descend(start, here)
+        gain = float(-np.diff(model.objective.predict(np.array([start, point]))[0])[0])
+        self._promise = (model.to_design(start), gain) if gain > 0 else None
         self.length = float(np.linalg.norm(point - here))
         candidates = np.vstack([point, seen[np.argsort(model.objective.predict(seen)[0])[:40]], near[-16:]])
         self._best = self.space.clip(model.to_design(candidates[self._choose(candidates, 0.5) * self.cautious]))

@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: install fit test lint engines
+
+install: .venv/installed
+
+fit: install
+	$(BIN)/python -m simopt fit --config ppo.yaml $(ARGS)
+
+test: .venv/installed-dev
+	$(BIN)/python -m pytest --numprocesses 2 $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Sionna also needs LLVM 19 from the system: see docs/antenna.md.
+engines: .venv/installed-dev
+	$(INSTALL) --editable ".[sionna,geant4]"
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(INSTALL) --editable ".[dev,dask,gest,cma,bo,flow,boston]"
+	touch $@
