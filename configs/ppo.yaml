@@ -1,7 +1,7 @@
 # The learned-ε policy, on the three-hump family.
 seed_everything: 0
 trainer:
-  max_epochs: 75
+  max_epochs: 45
   check_val_every_n_epoch: 15
 model:
   kind: epsilon

@@ -43,7 +43,7 @@ def run(request, checkpoint):
             inputs=lambda n, rng: rng.standard_normal((n, 1)),
             method=method,
             policy=checkpoint if method == "policy" else None,
-            fidelities=[(Bowl(bowl.failing), 0.1)] if method == "mf_scout" else (),
+            fidelities=[(Bowl(bowl.failing) if isinstance(bowl, Bowl) else bowl, 0.1)] if method == "mf_scout" else (),
             max_samples=997,
             max_designs=designs,
             **more,
@@ -67,9 +67,12 @@ def test_budget_bounds_seed_and_resume(run, tmp_path):
     assert before.seen + after.seen == bowl.seen
     assert (resumed.params, resumed.value, resumed.samples) == (result.params, result.value, result.samples)
 
-    other = Bowl()
-    run(other, seed=1)
-    assert other.seen != bowl.seen or run(Bowl(), seed=1)[0].value != result.value
+    different, _ = run(Bowl(), seed=1)
+    assert different.value != result.value
+
+
+def test_a_constant_objective_is_flat(run):
+    assert run(lambda psi, x, rng: np.full(len(x), 0.5))[0].stop is simopt.Stop.FLAT
 
 
 def test_failures_are_counted_and_the_result_works(run):

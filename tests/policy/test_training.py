@@ -196,6 +196,9 @@ GROUPS = {"surrogate": SurrogateSettings, "rules": Rules, "ppo": PPOSettings}
         ("data: {problem: three_humps}", "Did you mean 'three_hump'"),
         ("data: {episodes: 2, episodes: 3}", "episodes"),
         ("trainer: {accelerator: abacus}", "abacus"),
+        ("trainer: {gradient_clip_val: 1}", "gradient_clip_val"),
+        ("trainer: {precision: 64}", "precision"),
+        ("seed_everything: -4", "-4"),
         ("parameters: {a: 1}", "is a problem file"),
     ],
 )

@@ -204,6 +204,8 @@ def test_rows_outside_the_bounds_teach_but_are_never_recommended(tmp_path):
     [
         ("psi0,cost\n1,2", "psi1"),
         ("psi0,psi1\n1,2", "no column of outputs"),
+        ("id,psi0,psi1,cost\n7,1,2,3", "Name them"),
+        ("psi0,psi1,cost\n1,2,", "No row"),
         ("psi0,psi1,cost\n1,inf,2", "psi1 is inf"),
     ],
 )

@@ -79,15 +79,12 @@ def _new_folder(problem: Problem) -> Path:
 def summary(problem: Problem, result: Result, folder: Path | None) -> str:
     """The result in the user's names and units."""
     objective, width = problem.objective, max(map(len, result.params))
-    statistic = {None: "mean", 0.5: "median"}.get(objective.quantile) or f"{objective.quantile:g} quantile of"
     lines = ["Last design (not a solution):" if result.stop in UNUSABLE else "Recommended design:"]
     for parameter, value in zip(problem.space.parameters, result.psi, strict=True):
-        note = "fixed" if parameter.low == parameter.high else "on a bound" * (value in (parameter.low, parameter.high))
+        note = parameter.note(value)
         lines.append(f"  {parameter.name:<{width}} = {value:.6g}" + (f"  ({note})" if note else ""))
     low, high = result.interval
-    lines.append(
-        f"{statistic.capitalize()} {objective.name}: {result.value:.6g}  (95% interval {low:.6g} to {high:.6g})"
-    )
+    lines.append(f"{objective.title}: {result.value:.6g}  (95% interval {low:.6g} to {high:.6g})")
     if problem.constraints:
         lines.append(f"Feasible: {'yes' if result.feasible else 'no'}")
     lines += [

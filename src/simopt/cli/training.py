@@ -59,6 +59,14 @@ class _Cli(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.link_arguments("data.dimension", "model.dimension", apply_on="instantiate")
 
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        super().parse_arguments(parser, args)
+        config = self.config[self.config.subcommand]
+        if not 0 <= config.seed_everything < 2**32:
+            raise SimoptError(f"seed_everything is {config.seed_everything}. Give one from 0 to 2**32 - 1.")
+        if str(config.trainer.precision) not in ("None", "32", "32-true"):
+            raise SimoptError("simopt trains in single precision only. Leave out trainer.precision.")
+
     def _parse_ckpt_path(self) -> None:
         """Lightning would let a checkpoint override the flags, and import the classes that it names.
 
@@ -91,8 +99,8 @@ class _Cli(LightningCLI):
             kwargs["check_val_every_n_epoch"] = min(trainer.check_val_every_n_epoch, trainer.max_epochs)
         try:
             return super().instantiate_trainer(callbacks=callbacks, **kwargs)
-        except (MisconfigurationException, TypeError, ValueError) as error:
-            raise SimoptError(f"The trainer's settings do not work: {error}") from error
+        except (TypeError, ValueError) as error:
+            raise MisconfigurationException(error) from error
 
     def _prepare_subcommand_kwargs(self, subcommand: str) -> dict[str, Any]:
         return super()._prepare_subcommand_kwargs(subcommand) | {"weights_only": True}
@@ -122,6 +130,8 @@ def main(command: str, arguments: list[str]) -> int:
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
         )
+    except MisconfigurationException as error:
+        raise SimoptError(f"The trainer's settings do not work: {error}") from error
     except ValueError as error:  # jsonargparse wraps what a constructor raises
         cause: BaseException | None = error
         while cause is not None and not isinstance(cause, SimoptError):

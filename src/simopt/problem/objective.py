@@ -32,6 +32,11 @@ class Objective:
         return -1.0 if self.maximize else 1.0
 
     @property
+    def title(self) -> str:
+        statistic = {None: "Mean", 0.5: "Median"}.get(self.quantile) or f"{self.quantile:g} quantile of"
+        return f"{statistic} {self.name}"
+
+    @property
     def level(self) -> float | None:
         """The quantile of the signed loss to minimise, or None for its mean."""
         return 1 - self.quantile if self.quantile is not None and self.maximize else self.quantile

@@ -49,6 +49,13 @@ class Parameter:
             return f"the step is {self.step:g}. Give a number above zero."
         return None
 
+    def note(self, value: float) -> str:
+        """What a reader should know about ``value``: that it is fixed, or that a bound holds it back."""
+        if self.low == self.high:
+            return "fixed"
+        nearest = min(abs(self.warp(value) - self.warp(bound)) for bound in (self.low, self.high))
+        return "on a bound" if nearest <= 1e-6 * self.unit else ""
+
     def warp(self, value: float) -> float:
         """``value`` on the parameter's scale."""
         if not self.log:

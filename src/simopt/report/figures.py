@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from simopt.problem import Array
 from simopt.report.insight import Insight
@@ -28,7 +28,7 @@ def png(figure: Figure) -> bytes:
 def _plain(text: str) -> str:
     """A user's name as a short label in which dollar signs are not mathematics."""
     text = "".join(letter if letter.isprintable() else " " for letter in text)
-    return (text if len(text) <= 28 else text[:27] + "…").replace("$", r"\$")
+    return (text if len(text) <= 32 else text[:31] + "…").replace("$", r"\$")
 
 
 def _grid(count: int, height: float, columns: int = 4) -> tuple[Figure, Sequence[Any]]:
@@ -47,6 +47,18 @@ def _by_samples(axes: Any) -> None:
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
 
 
+def _scale(axes: Any, name: str, log: bool) -> None:
+    """Matplotlib's own labels on a log axis overlap when it spans a decade or less."""
+    if log:
+        axes.set(**{f"{name}scale": "log"})
+        axis = getattr(axes, f"{name}axis")
+        low, high = axis.get_view_interval()
+        if high < 100 * low:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 5 * low else MaxNLocator(4))
+            axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
+
+
 def _simulated(run: StoredRun) -> list[tuple[int, dict[str, Any]]]:
     """The search's evaluations that have a value, each with the samples spent by the end of its call."""
     pairs = ((call["samples"], e) for call in run.calls if call["kind"] == "search" for e in call["evaluations"])
@@ -54,9 +66,8 @@ def _simulated(run: StoredRun) -> list[tuple[int, dict[str, Any]]]:
 
 
 def progress(run: StoredRun) -> Figure:
-    objective = run.about["objective"]
     figure, (axes,) = _grid(1, 3.2)
-    values = np.array([e["value"] for _, e in _simulated(run)]) * (-1 if objective["maximize"] else 1)
+    values = np.array([e["value"] for _, e in _simulated(run)]) * run.objective.sign
     axes.plot([samples for samples, _ in _simulated(run)], values, ".", color=GREY, ms=4, label="simulated designs")
     near = [(call["samples"], call["estimate"]) for call in run.calls if call["estimate"] is not None]
     axes.plot(*np.reshape(near, (-1, 2)).T, color=BLUE, label="the one nearest the recommendation")
@@ -69,7 +80,7 @@ def progress(run: StoredRun) -> Figure:
         low, high = min([*shown, np.quantile(values, 0.05)]), max([*shown, np.quantile(values, 0.95)])
         if high > low:
             axes.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
-    axes.set(xlabel="samples spent", ylabel=_plain(objective["name"]))
+    axes.set(xlabel="samples spent", ylabel=_plain(run.objective.name))
     _by_samples(axes)
     figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return figure
@@ -86,7 +97,7 @@ def paths(run: StoredRun, indices: Sequence[int]) -> Figure:
         axes.plot(spent, path[:, index], color=BLUE)
         for bound in filter(np.isfinite, (parameter.low, parameter.high)):
             axes.axhline(bound, color=ORANGE, linestyle="--", linewidth=0.8)
-        axes.set_yscale("log" if parameter.log else "linear")
+        _scale(axes, "y", parameter.log)
         axes.set_title(_plain(parameter.name), fontsize=9)
         _by_samples(axes)
     figure.supxlabel("samples spent", fontsize=10)
@@ -114,7 +125,7 @@ def slices(found: Insight, objective: str) -> Figure:
         )
         axes.plot(each.values, each.members.T, color=BLUE, linewidth=0.7)
         axes.plot(each.best, 0, "o", color=ORANGE)
-        axes.set_xscale("log" if each.log else "linear")
+        _scale(axes, "x", each.log)
         axes.set_xlabel(_plain(each.name), fontsize=9)
     figure.supylabel(f"change in {_plain(objective)}", fontsize=10)
     return figure

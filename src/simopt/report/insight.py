@@ -50,7 +50,7 @@ def insight(run: StoredRun) -> Insight | None:
     """From an ensemble of five models, each fitted without a fifth of the designs. None if there are too few."""
     if len(run.evaluations("earlier", "search")) < LEAST:
         return None
-    space, sign = run.space, -1 if run.about["objective"]["maximize"] else 1
+    space, sign = run.space, run.objective.sign
     whole = Hindsight(run.experience(space))
     data = whole.experience
     folds = np.random.default_rng(0).permutation(len(data.values)) % FOLDS

@@ -28,7 +28,7 @@ th, td {padding: .15rem 1.4rem .15rem 0; text-align: left; vertical-align: top; 
 
 
 def render(run: StoredRun) -> str:
-    title = escape(f"simopt: {run.folder.resolve().name} ({run.about['name']})")
+    title = escape(f"simopt report: {run.folder.resolve().name}")
     sections = {
         "Recommended design": _recommendation(run),
         "Progress": _progress(run),
@@ -65,8 +65,7 @@ def _image(picture: Any, description: str) -> str:
 
 
 def _recommendation(run: StoredRun) -> str:
-    result, objective, parts = run.result, run.about["objective"], []
-    statistic = {None: "Mean", 0.5: "Median"}.get(objective["quantile"]) or f"{objective['quantile']:g} quantile of"
+    result, parts = run.result, []
     if result is None:
         parts.append(
             _say(
@@ -77,24 +76,23 @@ def _recommendation(run: StoredRun) -> str:
         )
     else:
         interval = f"95% interval {result.interval[0]:.6g} to {result.interval[1]:.6g}"
-        parts.append(_say(f"{statistic} {objective['name']}: {result.value:.6g} ({interval})", "value"))
+        parts.append(_say(f"{run.objective.title}: {result.value:.6g} ({interval})", "value"))
         parts += [_say(_gain(run, result.value)), _say(result.message, "warning" * (result.stop in UNUSABLE))]
     rows = []
     for parameter, value in zip(run.space.parameters, run.recommended, strict=True):
-        limits = "fixed" if parameter.low == parameter.high else f"{parameter.low:g} to {parameter.high:g}"
-        note = "on a bound" * (limits != "fixed" and value in (parameter.low, parameter.high))
-        rows.append((parameter.name, f"{value:.6g}", f"{parameter.first:.6g}", limits + ", log" * parameter.log, note))
+        limits = f"{parameter.low:g} to {parameter.high:g}" + ", log" * parameter.log
+        rows.append((parameter.name, f"{value:.6g}", f"{parameter.first:.6g}", limits, parameter.note(value)))
     return "\n".join([*parts, _table(["parameter", "recommended", "start", "bounds", ""], rows)])
 
 
 def _gain(run: StoredRun, value: float) -> str:
-    start, sign = run.space.start, -1 if run.about["objective"]["maximize"] else 1
+    start, sign = run.space.start, run.objective.sign
     found = [e for e in run.evaluations("probe", "search") if np.array_equal(e["psi"], start)]
     if not found or math.isnan(value):
         return "The gain over the start is unknown, since one of the two has no value."
     most = max(found, key=lambda e: e["samples"] - e["failures"])
     count, gain = most["samples"] - most["failures"], most["value"] - sign * value
-    error = f" ± {1.96 * most['error']:.2g}" if most["error"] and run.about["objective"]["quantile"] is None else ""
+    error = f" ± {1.96 * most['error']:.2g}" if most["error"] and run.objective.quantile is None else ""
     return (
         f"That is {abs(gain):.4g} {'better' if gain >= 0 else 'worse'} than the start, which gave "
         f"{sign * most['value']:.6g}{error} on {count:,} sample{'s' * (count != 1)}"
@@ -105,9 +103,9 @@ def _gain(run: StoredRun, value: float) -> str:
 def _progress(run: StoredRun) -> str:
     last, identity = run.calls[-1] if run.calls else {"samples": 0, "designs": 0}, run.facts["identity"]
     spent = (
-        f"The method {identity['method']}, with seed {identity['seed']}, spent {last['samples']:,} samples at "
+        f"On {run.about['name']}, {identity['method']} with seed {identity['seed']} spent {last['samples']:,} samples at "
         f"{last['designs']:,} designs in {run.facts['seconds'] or 0:,.0f} s. "
-        f"{'Higher' if run.about['objective']['maximize'] else 'Lower'} is better."
+        f"{'Higher' if run.objective.maximize else 'Lower'} is better."
     )
     return _say(spent) + _image(figures.progress(run), "The objective against samples spent")
 
@@ -122,7 +120,7 @@ def _paths(run: StoredRun) -> str:
 
 
 def _model(run: StoredRun) -> dict[str, str]:
-    found, name = insight(run), run.about["objective"]["name"]
+    found, name = insight(run), run.objective.name
     if found is None:
         return {"Which parameters matter": _say(f"A surrogate needs {LEAST} designs that worked; this run has fewer.")}
     spread = np.sum((found.simulated - found.simulated.mean()) ** 2)

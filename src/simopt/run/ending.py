@@ -74,6 +74,11 @@ def after_trial(history: History) -> Array:
     return best.design if violated and best.violation < trial.violation else trial.design
 
 
+def _flat(history: History) -> bool:
+    constant = len(history.values) == 1 and history.meter.designs > 2
+    return constant or is_flat([step.evaluations for step in history.steps if step.plan.kind is Kind.SEARCH])
+
+
 def conclude(history: History) -> Result:
     """The result of a history that ends with its check."""
     problem, meter, check = history.problem, history.meter, history.pooled()
@@ -85,8 +90,8 @@ def conclude(history: History) -> Result:
         notes.append("No sample of the final check succeeded, so the design has no value.")
     elif check.violation > 0:
         stop = Stop.INFEASIBLE
-    elif stop is not Stop.FAILED and is_flat([s.evaluations for s in history.steps if s.plan.kind is Kind.SEARCH]):
-        stop = stop if stop is Stop.TARGET else Stop.FLAT
+    elif stop not in (Stop.FAILED, Stop.TARGET) and _flat(history):
+        stop = Stop.FLAT
     for constraint, column in zip(problem.constraints, check.constraints.T, strict=True):
         low, high = interval(column)
         if len(column) and (column.mean() > 0 or high > 0):

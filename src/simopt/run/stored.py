@@ -10,7 +10,7 @@ import numpy as np
 
 from simopt.errors import SimoptError
 from simopt.methods.auto.hindsight import Experience
-from simopt.problem import Array, Parameter, Space
+from simopt.problem import Array, Objective, Parameter, Space
 from simopt.run.result import Result, from_json
 from simopt.simulation.ledger import Ledger
 
@@ -42,6 +42,11 @@ class StoredRun:
             low, high = (side * math.inf if b is None else b for side, b in zip((-1, 1), p["bounds"], strict=True))
             parameters.append(Parameter(name, p["start"], low, high, p["scale"] == "log", p["step"]))
         return Space(parameters)
+
+    @property
+    def objective(self) -> Objective:
+        """Without its loss function, which a ledger does not hold."""
+        return Objective(**self.about["objective"])
 
     @property
     def recommended(self) -> Array:

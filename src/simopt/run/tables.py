@@ -62,8 +62,12 @@ def read_earlier(path: str | os.PathLike[str], problem: Problem) -> Earlier:
     outputs = problem.outputs or tuple(name for name in table.names if name.casefold() not in taken)
     if not outputs:
         raise SimoptError(f"{path} has no column of outputs beside {list(table.names)}. Add the simulated values.")
+    if len(outputs) > 1 and not problem.outputs and CALL not in table:
+        raise SimoptError(f"{path} has several columns that could be outputs, {list(outputs)}. Name them in `outputs`.")
     given = [name for name in space.names if name in free or name in table]
     y = table.numbers(outputs, empty_is_nan=True)
+    if len(y) and not np.isfinite(y).all(axis=1).any():
+        raise SimoptError(f"No row of {path} has a number for each of {list(outputs)}. Fill them in, or leave it out.")
     psi = np.tile(space.start, (len(y), 1))
     psi[:, [space.names.index(name) for name in given]] = table.numbers(given)
     has_inputs = inputs and all(name in table for name in inputs)
