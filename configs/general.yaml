@@ -1,8 +1,8 @@
 # The general policy: it steers `auto` on any problem, and trains on the tuning part of the generated suite.
 seed_everything: 0
 trainer:
-  max_epochs: 24
-  check_val_every_n_epoch: 24
+  max_epochs: 12
+  check_val_every_n_epoch: 12
 model:
   kind: general
   call_probability: 0.9
@@ -10,4 +10,4 @@ model:
 data:
   problem: suite
   episodes: 24
-  val_episodes: 24
+  val_episodes: 8

@@ -103,8 +103,8 @@ def test_a_checkpoint_of_format_1_steers_as_it_did_and_trains_on(checkpoint, cli
     assert (policy.kind, policy.dimension, policy.problem) == ("epsilon", 2, "three_hump_family")
     (row,) = cli("benchmark", "--problems", "three_hump", "--methods", "policy", "--policy", checkpoint, "--json")
     assert (row["solved"], row["calls"] < 5) == (1, True)
-    more = ["--trainer.max_epochs", 76, "--data.episodes", 1, "--data.val_episodes", 1]
-    assert "76/76" in cli("fit", "--ckpt_path", checkpoint, *more)
+    more = ["--trainer.max_epochs", 47, "--data.episodes", 1, "--data.val_episodes", 1]
+    assert "47/47" in cli("fit", "--ckpt_path", checkpoint, *more)
 
 
 def simulate(psi, x, rng):

@@ -48,6 +48,13 @@ def test_the_interval_holds_the_truth_95_times_in_100():
     assert 184 <= held <= 196
 
 
+def test_a_rare_event_that_the_search_misses_still_reaches_the_interval():
+    for seed in range(5):
+        result = simopt.minimize(lambda psi, x, rng: psi @ psi + 100 * (rng.random(len(x)) < 0.005), [2, 0], seed=seed)
+        assert result.value == pytest.approx(0.5, abs=0.4)
+        assert result.interval[0] < result.interval[1]
+
+
 def test_names_log_scales_fixed_values_and_very_different_ranges():
     def simulate(psi, x, rng):
         return {

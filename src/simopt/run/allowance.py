@@ -6,15 +6,24 @@ from simopt.problem import Allowance, Budget
 from simopt.run.history import History, Kind
 
 CHECK_SHARE = 0.1
+REPEATS = 30
+"""Repeated runs that must agree before a simulator is taken to be deterministic."""
 USUAL_DESIGNS = 300
 USUAL_SAMPLES = 100
 """Per design, where the budget does not say."""
 
 
 class Purse:
-    """What is left of ``budget`` after ``history``, at ``elapsed`` seconds into the run."""
+    """What is left of ``budget`` after ``history``, at ``elapsed`` seconds into the run.
 
-    def __init__(self, budget: Budget, history: History, elapsed: float) -> None:
+    ``single`` is whether the simulator gives one number per run. Each sample then costs a whole run, so for as
+    long as repeats have never differed, few are made. Other simulators always get their samples, which may
+    yet show a rare event.
+    """
+
+    def __init__(self, budget: Budget, history: History, elapsed: float, single: bool) -> None:
+        self.single = single
+        self.quiet = single and not history.noisy
         self.budget, self.history, self.meter = budget, history, history.meter
         self.seconds = math.inf if budget.seconds is None else 0.97 * budget.seconds - elapsed - history.longest
         """The time in which a job may still start, and be expected to end within the budget."""
@@ -27,21 +36,18 @@ class Purse:
 
     @property
     def reserve(self) -> int:
-        """The samples kept for the end: a tenth, or just ten for a simulator that has shown no noise."""
+        """The samples kept for the end: a tenth, or just ten runs of a deterministic simulator."""
         history, limit = self.history, self.budget.samples
         if limit is None:
             samples = max(10, math.ceil(CHECK_SHARE * self.meter.samples))
         else:
             extension = limit - history.samples_at.get(Kind.CHECK, 0)
             samples = max(2, min(max(5, math.ceil(CHECK_SHARE * limit)), extension // 3))
-        return min(samples, 10) if not history.noisy and history.repeats >= 30 and len(history.values) > 1 else samples
+        return min(samples, 10) if self.quiet and history.repeats >= REPEATS and len(history.values) > 1 else samples
 
-    def allowance(self, single: bool) -> Allowance:
-        """What the search may spend. A limit that the budget leaves open follows from the others.
-
-        ``single`` is whether the simulator gives one number per run, so that a sample costs a whole run.
-        """
-        budget, meter, usual = self.budget, self.meter, 1 if single else USUAL_SAMPLES
+    def allowance(self) -> Allowance:
+        """What the search may spend. A limit that the budget leaves open follows from the others."""
+        budget, meter, usual = self.budget, self.meter, 1 if self.single else USUAL_SAMPLES
         planned = max(USUAL_DESIGNS, 30 * self.history.problem.space.dimension)
         samples: float = self.unspent - self.reserve
         if budget.designs is not None:
@@ -53,6 +59,8 @@ class Purse:
             designs = planned
         if budget.samples is None:
             samples = designs * usual
+        if self.quiet:
+            samples = min(samples, designs * (1 if self.history.repeats >= REPEATS else 2))
         if budget.seconds is not None:
             last = next(step for step in reversed(self.history.steps) if step.plan.kind is not Kind.EARLIER)
             repeats = max(0.0, self.search_seconds) / max(last.seconds, 1e-6)

@@ -13,7 +13,7 @@ from simopt.run.statistics import interval, is_flat
 from simopt.simulation.records import Evaluation
 
 ADVICE = {
-    Stop.BUDGET: "The budget is spent. To go on, run again on the same run folder with a larger one.",
+    Stop.BUDGET: "The budget's samples or designs are spent. To go on, run again on the same run folder with more.",
     Stop.TIME: "The time is up. To go on, run again on the same run folder with more seconds.",
     Stop.TARGET: "Fresh samples confirmed that the target is reached. To go on, set a harder target.",
     Stop.CONVERGED: "The method has converged. To look for a better optimum elsewhere, try another start.",

@@ -70,7 +70,7 @@ class Planner:
         design = self.search.recommend()
         return min(working, key=lambda e: float(np.linalg.norm(e.design - design)), default=None)
 
-    def next(self, purse: Purse, single: bool) -> Next:
+    def next(self, purse: Purse) -> Next:
         history = self.history
         if not history.calls:
             return Plan(Kind.PROBE), self._fresh(self.search.start, 1)
@@ -79,7 +79,7 @@ class Planner:
             return self._check(ending.after_trial(history), last.stop, purse)
         if last.kind is Kind.TRIAL and ending.meets_target(self.problem, history.pooled(), confidence=0.99):
             return self._check(history.pooled().design, Stop.TARGET, purse)
-        left = purse.allowance(single)
+        left = purse.allowance()
         spent = Stop.TIME if purse.pressed_for_time else Stop.BUDGET
         if stop := ending.early_stop(history) or (None if left.samples and left.designs else spent):
             return self._finish(stop, purse)

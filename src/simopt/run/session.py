@@ -98,7 +98,7 @@ class Session:
         retarget = result.stop is Stop.TARGET and self.ledger.get("target") != self.problem.target
         room = (self.budget.samples or np.inf) >= meter.samples + 4 and (self.budget.designs or np.inf) > meter.designs
         reason = retarget if result.stop is Stop.TARGET else larger or result.stop is Stop.FAILED
-        return room and reason and Purse(self.budget, self.history, self.elapsed).seconds > 0
+        return room and reason and self._purse().seconds > 0
 
     def _check_budget(self) -> None:
         before = self.ledger.get("budget") or {}
@@ -114,10 +114,13 @@ class Session:
         """Seconds that the run has taken, over all the processes that have worked on it."""
         return time.monotonic() - self._began
 
+    def _purse(self) -> Purse:
+        return Purse(self.budget, self.history, self.elapsed, bool(self.layouts[0].single))
+
     @property
     def deadline(self) -> float:
         """The ``time.monotonic`` after which the open call's jobs are to be given up."""
-        purse = Purse(self.budget, self.history, self.elapsed)
+        purse = self._purse()
         searching = self._open is not None and self._open[0].kind is Kind.SEARCH
         return time.monotonic() + (purse.search_seconds if searching else purse.seconds)
 
@@ -158,9 +161,8 @@ class Session:
             outcomes = {(position, 0): Outcome(y, earlier.names) for position, (_, y) in enumerate(earlier.rows)}
         else:
             self.planner.catch_up()
-            purse = Purse(self.budget, self.history, self.elapsed)
             try:
-                plan, requests = self.planner.next(purse, bool(self.layouts[0].single))
+                plan, requests = self.planner.next(self._purse())
             except ending.NothingWorked:
                 self.ledger.put(gave_up=True)
                 raise

@@ -40,7 +40,7 @@ def test_the_units_of_parameters_and_loss_make_no_difference():
 def test_a_deterministic_simulator_converges_early():
     result = simopt.minimize(lambda psi, x, rng: float((psi[0] - 1) ** 2 + psi[1] ** 2), [2, 2], max_samples=30_000)
     assert result.stop is simopt.Stop.CONVERGED
-    assert result.samples < 1_000
+    assert result.samples < 700
     assert result.psi == pytest.approx([1, 0], abs=1e-3)
     assert result.interval == (result.value, result.value)
 

@@ -18,13 +18,16 @@ KINDS = ("when", "epsilon", "warm")
 SPHERES = ("sphere_boundary", "sphere_interior")
 DIMENSIONS = (2, 4, 8, 16, 32)
 
-Part = tuple[list[tuple[str, str, bool]], str]
-"""Claims, each with our figure and whether it holds, and the table behind them."""
+Claim = tuple[str, str, bool | None]
+"""The claim, our figure, and whether it holds, or None if the run was too short to tell."""
+Part = tuple[Sequence[Claim], str]
+"""Claims, and the table behind them."""
+VERDICTS = {True: "yes", False: "no", None: "undecided"}
 
 
 def claims(runner: Runner) -> str:
     parts = [part(runner) for part in (_calls, _baselines, _bias, _scout)]
-    rows = [(claim, figure, "yes" if holds else "no") for found, _ in parts for claim, figure, holds in found]
+    rows = [(claim, figure, VERDICTS[holds]) for found, _ in parts for claim, figure, holds in found]
     return "\n\n".join([markdown(["claim", "our figure", "holds"], rows), *(table for _, table in parts)])
 
 
@@ -84,40 +87,43 @@ def _calls(runner: Runner) -> Part:
 
 def _baselines(runner: Runner) -> Part:
     """Designs to the target, every design having the papers' 3,000 samples."""
-    limits = {"lgso": 100, "finite_difference": 200, "lts": 300, "lax": 300, "guided_es": 300, "bock": 100}
+    limits = {"lgso": 100, "finite_difference": 200, "lts": 300, "lax": 300, "guided_es": 300, "bock": 200}
     groups = grouped(
         runner.trials(
             [
                 Trial(problem, method, "paper", seed, calls=calls)
                 for problem in (*SFS, "submanifold_rosenbrock")
                 for method, calls in limits.items()
-                for seed in range(2 if method == "bock" else 5)
+                for seed in range(1 if method == "bock" else 5)
                 if method != "bock" or problem.startswith("submanifold")
             ]
         )
     )
     _draw(runner, "baselines", groups, paper=True)
-    found = []
+    found: list[Claim] = []
     for rivals, claim, factor in (
         (("finite_difference",), "L-GSO beats finite differences on the submanifold problems", 1),
         (("bock",), "L-GSO beats BOCK on the submanifold problems", 1),
         (("lts", "lax"), "L-GSO beats the score-function methods by about ten times", 5),
     ):
         cases = [key for key in groups if key[1] in rivals and (factor > 1 or key[0].startswith("submanifold"))]
-        # Designs per solved episode, so that giving up early is no gain.
-        cost = {k: _mean(records, "designs") / (_mean(records, "solved") or 1e-9) for k, records in groups.items()}
-        ratios = [cost[key] / cost[key[0], "lgso"] for key in cases]
-        words = ["never solved" if ratio > 1e6 else f"{ratio:.2g} times the designs" for ratio in sorted(ratios)]
-        found.append((claim, f"theirs: from {words[0]} to {words[-1]}", min(ratios) > factor))
+        # Designs per solved episode, so that giving up early is no gain. With none solved, that is a lower bound.
+        solved = {key: sum(r.solved for r in records) for key, records in groups.items()}
+        cost = {key: sum(r.designs for r in records) / max(solved[key], 1) for key, records in groups.items()}
+        ratios = {key: cost[key] / cost[key[0], "lgso"] for key in cases}
+        words = [f"{'' if solved[key] else 'over '}{ratios[key]:.2g}" for key in sorted(cases, key=ratios.__getitem__)]
+        against = [key for key in cases if ratios[key] <= factor]
+        holds = None if against and not any(solved[key] for key in against) else not against
+        found.append((claim, f"they need {words[0]} to {words[-1]} times its designs", holds))
     return found, _table(groups, "designs", "designs")
 
 
 def _bias(runner: Runner) -> Part:
     methods, positions = ("lgso_cramer", "lgso_ffjord", "lgso"), (2.0, 1.6, 1.3, 1.1)
     found = runner.map(
-        gradient_errors, [{"method": m, "position": p, "repeats": 8} for m in methods for p in positions]
+        gradient_errors, [{"method": m, "position": p, "repeats": 6} for m in methods for p in positions]
     )
-    errors = np.array([each["errors"] for each in found]).reshape(len(methods), len(positions), 8, -1)
+    errors = np.array([each["errors"] for each in found]).reshape(len(methods), len(positions), 6, -1)
     exact = np.array([each["exact"] for each in found[: len(positions)]])
     bias, spread = errors.mean(axis=2), errors.std(axis=2, ddof=1)
     within, drawn = np.mean(np.abs(bias) <= spread, axis=(1, 2)), exact[:, None] - errors
@@ -155,7 +161,7 @@ def _scout(runner: Runner) -> Part:
             for problem in SPHERES
             for method in ("scout", "mf_scout", "cobyla", "constrained_bo")
             for d in DIMENSIONS
-            for seed in range(2 if method == "constrained_bo" else 5)
+            for seed in range(1 if method == "constrained_bo" else 3)
         ]
     )
     _draw(runner, "spheres", grouped(results), paper=False)

@@ -64,4 +64,4 @@ class AdaptiveGate:
         change = max(change, min(0.2 * (WIDEN_BELOW - self.clarity), 0.15))
         width = float(np.clip(region.width * math.exp(change), 1e-9, self.widest))
         wanted = int(np.clip(even * math.exp(2 * (SAVE_ABOVE - self.clarity)), few, even))
-        return Decision(width, wanted if model.noisy else min(even, 2))
+        return Decision(width, wanted)

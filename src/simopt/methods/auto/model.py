@@ -7,16 +7,13 @@ from typing import Protocol
 
 import numpy as np
 
-from simopt.errors import SimoptError
 from simopt.methods.auto.ellipsoid import Ellipsoid
 from simopt.methods.auto.estimates import Estimates, estimate, softened
+from simopt.methods.auto.formula import Formula
 from simopt.methods.auto.inputs import InputPool
 from simopt.methods.auto.process import Data, Process, spread_of
 from simopt.problem import Array, Problem
 from simopt.simulation.records import Evaluation
-
-FAILURE = -1
-"""Beside the constraints' columns, and None for the loss: the share of a design's samples that fail."""
 
 
 class Surface(Protocol):
@@ -29,11 +26,11 @@ class Surface(Protocol):
 
 @dataclass(frozen=True)
 class Limit:
-    """``surface <= bound``. One sample of it has the standard deviation ``spread``."""
+    """``surface <= bound``. One sample of it has the standard deviation ``spread``; None asks for no margin."""
 
     surface: Surface
     bound: float
-    spread: float
+    spread: float | None
 
 
 class KernelModel:
@@ -49,7 +46,6 @@ class KernelModel:
         """Of the last call: the spread of the model over it, the error of a design's value against the others,
         and the correlation of its values with what the model had predicted."""
         self.samples = 1
-        self.noisy = False
         self._logs: dict[int | None, Array] = {}
         self._scales: dict[int | None, float] = {}
         self._estimates: dict[tuple[int | None, tuple[int, ...]], Estimates] = {}
@@ -80,7 +76,6 @@ class KernelModel:
         latest = [e for e in working if e.seed == working[-1].seed]
         latest = latest if len(latest) > 2 else working
         self.samples = len(working[-1].losses)
-        self.noisy |= last.variance > 0
         self.signal = float(self.objective.predict(self.to_points(np.array([e.design for e in latest])))[0].std())
         self.noise = float(np.sqrt(last.contrast / self.samples)) if self.samples > 1 else self.objective.noise()
 
@@ -121,7 +116,7 @@ class KernelModel:
         return process, found
 
     def _limit(self, working: Sequence[Evaluation], column: int) -> Limit:
-        formula = Formula(self, column, working)
+        formula = Formula(self.problem, column, working, self.centre, self.axes)
         if formula.holds:
             return Limit(formula, -1e-7 * formula.scale, 0.0)
         process, last = self._fit(working, column)
@@ -136,7 +131,7 @@ class KernelModel:
         )
         nothing = np.zeros((len(points), len(points)))
         process = Process(Data(points, np.array(rates), nothing + 0.01 * np.eye(len(points)), nothing), 0.5, steps=5)
-        return Limit(process, max(0.0, float(process.predict(points)[0].min())) + 0.3, -1.0)
+        return Limit(process, max(0.0, float(process.predict(points)[0].min())) + 0.3, None)
 
     def diagnostics(self) -> dict[str, float]:
         return {
@@ -145,39 +140,3 @@ class KernelModel:
             "noise": self.noise,
             "width": self.region.width,
         }
-
-
-class Formula:
-    """A constraint that does not depend on the outputs. It needs no model: calling it costs no simulation."""
-
-    def __init__(self, model: KernelModel, column: int, working: Sequence[Evaluation]) -> None:
-        self.model, self.constraint = model, model.problem.constraints[column]
-        recent = [e for e in working if model.problem.space.contains(e.design)][-8:]
-        values = np.array([e.constraints[0, column] for e in recent])
-        self.y, self.scale = working[0].y[-1:], float(np.ptp(values) if recent else 0) or 1.0
-        differ = any(not np.array_equal(e.y[:1], self.y) for e in recent)
-        self.holds = differ and all(
-            np.all(e.constraints[:, column] == value) and self._at(e.design) == value
-            for e, value in zip(recent, values, strict=True)
-        )
-
-    def _at(self, design: Array) -> float:
-        try:
-            value = float(self.constraint.values(self.model.problem.space.to_psi(design), self.y)[0])
-        except SimoptError:
-            value = np.nan
-        return value if np.isfinite(value) else 1e3 * self.scale
-
-    def predict(self, points: Array) -> tuple[Array, Array]:
-        """The gradient is by differences along each parameter, inwards from the bounds, for single points only."""
-        space, axes = self.model.problem.space, self.model.axes
-        values = np.array([self._at(self.model.to_design(point)) for point in points])
-        if len(points) > 1:
-            return values, np.zeros_like(points)
-        design = space.clip(self.model.to_design(points[0]))
-        steps = np.where(design + 1e-6 > space.high, -1e-6, 1e-6)
-        slopes = (np.array([self._at(design + step) for step in np.diag(steps)]) - values[0]) / steps
-        return values, (slopes @ axes)[None]
-
-    def covariance(self, points: Array) -> Array:
-        return np.zeros((len(points), len(points)))

@@ -57,7 +57,7 @@ class ModelStepper:
 
     def _margins(self, limit: Limit, points: Array) -> Array:
         """How far inside a limit to stay, so that it still holds on the samples of the final check."""
-        if limit.spread < 0:
+        if limit.spread is None:
             return np.zeros(len(points))
         doubt = np.maximum(np.diag(limit.surface.covariance(points)), 0)
         return 2 * np.sqrt(doubt + limit.spread**2 / self.check_samples)
