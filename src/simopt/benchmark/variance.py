@@ -43,8 +43,8 @@ def gradient_variances(
         for _ in range(repeats):
             z = rng.standard_normal((DESIGNS, len(sigma)))
             plain.append(_sphere(1 + sigma * z, rng) @ score(z, sigma) / DESIGNS)
-            z = sobol_normals(DESIGNS, len(sigma), rng)
-            reduced.append(gradient_terms(z, sigma, _sphere(1 + sigma * z, rng)).mean(axis=0))
+            even = sobol_normals(DESIGNS, len(sigma), rng)
+            reduced.append(gradient_terms(even, sigma, _sphere(1 + sigma * even, rng)).mean(axis=0))
         rows.append(GradientVariance(len(sigma), _total_variance(plain), _total_variance(reduced)))
     return rows
 

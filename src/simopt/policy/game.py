@@ -42,7 +42,8 @@ class PaperGame:
     def __init__(self, spec: Spec, family: Family, seed: int, memory: Memory, device: torch.device) -> None:
         self.spec, self.seed, self.memory = spec, seed, memory
         problem, rng = family.member(seed), np.random.default_rng(seed)
-        self._action, self._reward = np.ones(1), 0.0
+        self._action: Array = np.ones(1)
+        self._reward = 0.0
         self._widths: list[float] = []
         self.search = spec.search(problem, rng, lambda observation: self._action, memory, device=device)
         assert isinstance(self.search.model, LocalModel)

@@ -63,9 +63,11 @@ class MeteredGame:
         problem, self.seed = family.member(seed), seed
         if problem.optimum is None or not (problem.budget.samples and problem.budget.designs):
             raise SimoptError(f"A general policy trains on known optima, and {family.name} has none. Use `suite`.")
-        self.run, self._action = _Run(problem, seed), np.ones(1)
+        self.run = _Run(problem, seed)
+        self._action: Array = np.ones(1)
         self.run.search.gate = self.gate = GeneralGate(self.run.search, lambda observation: self._action)
-        self._path, self._called, self._widths = [problem.space.start], list[bool](), list[float]()
+        self._path: list[Array] = [problem.space.start]
+        self._called, self._widths = list[bool](), list[float]()
         self._observation = self.gate.observe(self.run.left)
 
     def observe(self) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from simopt.problem import Problem
+from simopt.problem import Array, Problem
 from simopt.simulation.outputs import Layout
 from simopt.simulation.records import Evaluation, Job, Outcome, Request
 
@@ -80,7 +80,8 @@ class Call:
 
     def _join(self, request: Request, parts: list[tuple[int, Outcome]]) -> Evaluation:
         width = len(self.layouts[request.fidelity].names or ())
-        xs, ys = [request.x[:0]], [np.empty((0, width))]
+        xs = [request.x[:0]]
+        ys: list[Array] = [np.empty((0, width))]
         for offset, outcome in parts:
             xs.append(request.x[offset : offset + len(outcome.y)])
             ys.append(outcome.y if outcome.y.size else np.full((len(outcome.y), width), np.nan))

@@ -46,7 +46,8 @@ class Evaluation:
         if not y.size or not np.isfinite(y).all():
             finite = np.isfinite(y).all(axis=1) & (y.size > 0)
             x, y = x[finite], y[finite]
-        losses, constraints = np.empty(0), np.empty((len(y), len(problem.constraints)))
+        losses: Array = np.empty(0)
+        constraints = np.empty((len(y), len(problem.constraints)))
         if len(y):
             losses = problem.objective.losses(y)
             for column, constraint in enumerate(problem.constraints):

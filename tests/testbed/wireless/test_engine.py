@@ -43,16 +43,16 @@ def test_sionna_is_the_simulator_and_the_built_in_model_its_cheap_fidelity():
     assert np.median(other) > np.median(power) + 3
 
 
-def test_new_positions_compile_no_new_kernels():
-    """Each one would take longer than the tracing, and stay in the user's home folder."""
+def test_new_positions_reuse_the_compiled_kernels():
+    """A new one takes longer than the tracing, and stays in the user's home folder. A few follow the count of paths."""
     import drjit
 
-    problem, rng = wireless_office("sionna"), np.random.default_rng(1)
-    problem.simulator(problem.space.start, problem.inputs.draw(100, rng), rng)
-    with drjit.scoped_set_flag(drjit.JitFlag.KernelHistory):
-        problem.simulator(np.array([3.3, 2.2, 3.05]), problem.inputs.draw(37, rng), rng)
-    hits = [kernel["cache_hit"] for kernel in drjit.kernel_history() if "cache_hit" in kernel]
-    assert hits and all(hits)
+    problem, rng, kernels = wireless_office("sionna"), np.random.default_rng(1), []
+    for psi, count in ((problem.space.start, 100), (np.array([3.3, 2.2, 3.05]), 37)):
+        with drjit.scoped_set_flag(drjit.JitFlag.KernelHistory):
+            problem.simulator(psi, problem.inputs.draw(count, rng), rng)
+        kernels.append({kernel["hash"] for kernel in drjit.kernel_history() if "hash" in kernel})
+    assert len(kernels[1] - kernels[0]) <= 4 < len(kernels[1])
 
 
 def test_a_users_scene_gives_the_bounds_and_keeps_receivers_out_of_furniture(tmp_path):

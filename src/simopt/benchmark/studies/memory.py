@@ -20,16 +20,19 @@ AUTO = Method("auto")
 
 
 def memory(runner: Runner, part: str = "report") -> str:
-    """On the suite's problems of 8 to 12 parameters, one of each kind, as families whose optimum moves."""
+    """On the suite's problems of 8 to 12 parameters, one of each kind, as families whose optimum moves.
+
+    Gaps are multiples of a cold run's with the whole budget.
+    """
     indices = range(2 * len(KINDS), 3 * len(KINDS))
     found = runner.map(_family, [{"part": part, "index": index} for index in indices])
     gaps = {name: np.array([each[name] for each in found]) for name in found[0]}
     columns = {
-        "cold, whole budget": gaps["cold"],
-        "prior, a quarter / cold": gaps["prior"] / gaps["cold"],
-        "prior / cold, both a quarter": gaps["prior"] / gaps["short"],
-        "prior / pycma from the earlier optimum, both a quarter": gaps["prior"] / gaps["cma"],
-        "misleading prior / cold": gaps["misled"] / gaps["cold"],
+        "prior, a quarter of the samples": gaps["lean"] / gaps["cold"],
+        "prior, a quarter of the designs too": gaps["prior"] / gaps["cold"],
+        "cold, that quarter": gaps["short"] / gaps["cold"],
+        "pycma from the earlier optima, that quarter": gaps["cma"] / gaps["cold"],
+        "misleading prior, whole budget": gaps["misled"] / gaps["cold"],
     }
     return by_kind(columns, indices)
 
@@ -54,16 +57,12 @@ def _family(part: str, index: int) -> dict[str, float]:
                 "cold": (problem, whole, AUTO, None),
                 "short": (problem, Budget(samples, designs), AUTO, None),
                 "prior": (problem, Budget(samples, designs), AUTO, folders[:EARLIER]),
+                "lean": (problem, Budget(samples, min(samples, whole.designs)), AUTO, folders[:EARLIER]),
                 "misled": (problem, whole, AUTO, folders[EARLIER:]),
             }
             for number, setting in enumerate(CMA):  # a start so close calls for a smaller σ
                 method = Method("cma_es", {"sigma": setting["options"]["sigma"] / 4})
-                plans[f"cma{number}"] = (
-                    moved,
-                    Budget(samples, max(4, designs // setting["fewer"])),
-                    method,
-                    None,
-                )
+                plans[f"cma{number}"] = (moved, Budget(samples, max(4, designs // setting["fewer"])), method, None)
             results = {k: drive(open_session(p, b, m, seed, prior=prior)) for k, (p, b, m, prior) in plans.items()}
             runs.append({name: max(gap_of(problem, result.psi) or 0.0, FLOOR) for name, result in results.items()})
     medians = {name: float(np.median([run[name] for run in runs])) for name in runs[0]}

@@ -19,8 +19,9 @@ class Ellipsoid:
 
     def __init__(self, space: Space, rng: np.random.Generator, common: bool, adapts: bool) -> None:
         self.space, self.rng, self.common, self.rate = space, rng, common, SHAPE_RATE * adapts
-        self.centre, self.width, self.shape = np.zeros(space.dimension), 1.0, np.eye(space.dimension)
-        self.count = BATCH
+        self.centre: Array = np.zeros(space.dimension)
+        self.shape: Array = np.eye(space.dimension)
+        self.width, self.count = 1.0, BATCH
         self._directions = np.empty((0, space.dimension))
 
     @property

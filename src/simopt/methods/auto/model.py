@@ -88,7 +88,8 @@ class KernelModel:
 
     def _fit(self, working: Sequence[Evaluation], column: int | None) -> tuple[Process, Estimates]:
         count, rows = len(working), defaultdict(list)
-        values, errors, together = np.empty(count), np.zeros((count, count)), np.zeros((count, count))
+        values: Array = np.empty(count)
+        errors, together = np.zeros((count, count)), np.zeros((count, count))
         for row, evaluation in enumerate(working):
             rows[evaluation.seed].append(row)
         for seed, members in rows.items():

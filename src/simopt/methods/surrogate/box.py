@@ -19,7 +19,8 @@ class Box:
 
     def __init__(self, space: Space, count: int, rng: np.random.Generator) -> None:
         self.space, self.count, self.rng = space, count, rng
-        self.centre, self.width = np.zeros(space.dimension), 0.0
+        self.centre: Array = np.zeros(space.dimension)
+        self.width = 0.0
 
     def sample(self, centre: Array, width: float, most: int) -> Array:
         self.centre, self.width = centre, width
