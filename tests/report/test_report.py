@@ -70,6 +70,11 @@ def test_a_flat_run_is_drawn(tmp_path):
     assert "is flat" in Page(write_report(tmp_path)).text
 
 
+def test_an_exact_start_has_no_error_from_rounding(tmp_path):
+    simopt.minimize(lambda psi, x, rng: np.full(len(x), 9.36 * psi[0] ** 2), [2], max_designs=12, run_dir=tmp_path)
+    assert "which gave 37.44 on" in Page(write_report(tmp_path)).text
+
+
 def test_a_problem_s_own_pictures_are_shown(cli, tmp_path):
     cli("optimize", "--problem", "wireless_conference", "--budget.designs", 20, "--run_dir", "room")
     cli("report", "room")

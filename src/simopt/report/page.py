@@ -103,8 +103,8 @@ def _gain(run: StoredRun, value: float) -> str:
 def _progress(run: StoredRun) -> str:
     last, identity = run.calls[-1] if run.calls else {"samples": 0, "designs": 0}, run.facts["identity"]
     spent = (
-        f"On {run.about['name']}, {identity['method']} with seed {identity['seed']} spent {last['samples']:,} "
-        f"samples at {last['designs']:,} designs in {run.facts['seconds'] or 0:,.0f} s. "
+        f"Problem: {run.about['name']}. Method: {identity['method']}, with seed {identity['seed']}. It spent "
+        f"{last['samples']:,} samples at {last['designs']:,} designs in {run.facts['seconds'] or 0:,.0f} s. "
         f"{'Higher' if run.objective.maximize else 'Lower'} is better."
     )
     return _say(spent) + _image(figures.progress(run), "The objective against samples spent")

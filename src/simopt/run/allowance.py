@@ -70,8 +70,20 @@ class Purse:
         return Allowance(max(0, int(samples)), max(0, int(designs)))
 
     @property
+    def _used(self) -> dict[str, float]:
+        return {
+            "samples": self.meter.samples / (self.budget.samples or math.inf),
+            "designs": self.meter.designs / (self.budget.designs or math.inf),
+        }
+
+    @property
+    def tightest(self) -> str:
+        """The limit of which the largest share is spent, or both if they are about level."""
+        used = self._used
+        return " and ".join(name for name, share in used.items() if share >= 0.9 * max(used.values()))
+
+    @property
     def pressed_for_time(self) -> bool:
         """Whether it is the time, more than samples or designs, that is running out."""
-        budget, meter = self.budget, self.meter
-        used = [meter.samples / (budget.samples or math.inf), meter.designs / (budget.designs or math.inf)]
-        return budget.seconds is not None and 1 - self.search_seconds / budget.seconds > max(used)
+        seconds = self.budget.seconds
+        return seconds is not None and 1 - self.search_seconds / seconds > max(self._used.values())

@@ -13,7 +13,7 @@ from simopt.run.statistics import interval, is_flat
 from simopt.simulation.records import Evaluation
 
 ADVICE = {
-    Stop.BUDGET: "The budget's samples or designs are spent. To go on, run again on the same run folder with more.",
+    Stop.BUDGET: "The budget's {limit} are spent. To go on, run again on the same run folder with more.",
     Stop.TIME: "The time is up. To go on, run again on the same run folder with more seconds.",
     Stop.TARGET: "Fresh samples confirmed that the target is reached. To go on, set a harder target.",
     Stop.CONVERGED: "The method has converged. To look for a better optimum elsewhere, try another start.",
@@ -79,8 +79,8 @@ def _flat(history: History) -> bool:
     return constant or is_flat([step.evaluations for step in history.steps if step.plan.kind is Kind.SEARCH])
 
 
-def conclude(history: History) -> Result:
-    """The result of a history that ends with its check."""
+def conclude(history: History, limit: str) -> Result:
+    """The result of a history that ends with its check. ``limit`` names what the budget ran short of."""
     problem, meter, check = history.problem, history.meter, history.pooled()
     stop, objective = history.steps[-1].plan.stop, problem.objective
     assert stop is not None
@@ -119,5 +119,5 @@ def conclude(history: History) -> Result:
         calls=history.calls,
         failures=meter.failures,
         stop=stop,
-        message=" ".join([ADVICE[stop], *notes]),
+        message=" ".join([ADVICE[stop].format(limit=limit), *notes]),
     )

@@ -73,10 +73,10 @@ def check_scores(stored: Sequence[dict[str, Any]], evaluations: Sequence[Evaluat
 
 def summarise(evaluation: Evaluation) -> dict[str, Any]:
     """An evaluation's signed value and its constraints' means, for those who read the ledger without the problem."""
-    count, working = len(evaluation.losses), not evaluation.failed
+    losses, count, working = evaluation.losses, len(evaluation.losses), not evaluation.failed
     return {
         "value": evaluation.value if working else None,
-        "error": float(evaluation.losses.std(ddof=1) / math.sqrt(count)) if count > 1 else None,
+        "error": float((losses - losses[0]).std(ddof=1) / math.sqrt(count)) if count > 1 else None,
         "constraints": evaluation.constraints.mean(axis=0).tolist() if working else [],
         "samples": count + evaluation.failures,
         "failures": evaluation.failures,

@@ -187,7 +187,7 @@ class Session:
         history.add(step)
         self.planner.catch_up()
         if step.plan.kind is Kind.CHECK:
-            self.result = ending.conclude(history)
+            self.result = ending.conclude(history, self._purse().tightest)
         estimate = self.planner.estimate() if step.plan.kind is Kind.SEARCH else None
         psi = self.result.psi if self.result else self.problem.space.to_psi(self.planner.search.recommend())
         value = None if estimate is None else sign * estimate.value
