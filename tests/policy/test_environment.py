@@ -101,7 +101,7 @@ def test_a_size_counts_only_with_a_call():
     assert (call.item(), size.item()) == pytest.approx((stats.entropy([p, 1 - p], [0.5, 0.5]), 0.5), rel=1e-4)
 
 
-def test_the_warm_kind_keeps_its_weights_and_halves_its_replay_each_episode():
+def test_the_warm_kind_keeps_half_of_its_weights_and_of_its_replay():
     spec, memory = module("warm", steps=1).spec, Memory()
     for seed in range(3):
         play(game(spec, seed=seed, memory=memory), CALL)
@@ -110,7 +110,8 @@ def test_the_warm_kind_keeps_its_weights_and_halves_its_replay_each_episode():
     following = game(frozen, memory=Memory.from_state(memory.state()))
     following.step(CALL)
     assert len(following.model.evaluations) == 20
-    torch.testing.assert_close(following.model.surrogate.weights[-200:], memory.weights["weights"][-200:])
+    new = 2 * following.model.surrogate.weights[-200:] - memory.weights["weights"][-200:]
+    assert 0.9 < new.abs().max() * 32**0.5 < 1.001  # half are the old weights, half those of a new layer of 32 units
 
 
 def test_the_general_policy_is_rewarded_against_the_hand_written_gate_and_sees_no_scale():

@@ -70,17 +70,6 @@ def test_the_written_out_gradient_is_that_of_autograd(score, targets, activation
     torch.testing.assert_close(ensemble.weights.grad, expected, atol=1e-6, rtol=1e-4)
 
 
-def test_moving_the_scale_of_the_conditions_keeps_the_function():
-    ensemble, (conditions, targets) = Ensemble(1, 1), two_peaks(500)
-    ensemble.fit(conditions, targets, steps=5)
-    draws = []
-    for shift, scale in ((0.0, 1.0), (3.0, 0.2)):
-        ensemble.rescale((torch.tensor([shift]), torch.tensor([scale])), (ensemble.target_shift, ensemble.target_scale))
-        ensemble.generator.manual_seed(0)
-        draws.append(ensemble(conditions))
-    torch.testing.assert_close(*draws, atol=1e-3, rtol=1e-3)
-
-
 def test_the_flow_density_integrates_to_one(monkeypatch):
     flow = Ffjord(1, 1)
     flow.fit(*two_peaks(2_000), steps=30)

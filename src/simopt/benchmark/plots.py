@@ -40,7 +40,9 @@ def _panels(figure: Figure, groups: Groups) -> Iterator[tuple[Any, dict[str, lis
         axes = figure.add_subplot(rows, columns, index + 1)
         axes.set_title(problem, parse_math=False)
         yield axes, {method: records for (name, method), records in groups.items() if name == problem}
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper")
+    drawn = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
+    handles = {label: handle for pairs in drawn for handle, label in pairs}
+    figure.legend(handles.values(), handles, loc="outside right upper")
 
 
 def _convergence(groups: Groups, paper: bool) -> Figure:

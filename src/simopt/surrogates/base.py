@@ -48,6 +48,13 @@ class Surrogate(lightning.LightningModule, ABC):
     def reset(self) -> None:
         """Draw new weights from ``generator``."""
 
+    def refresh(self, keep: float) -> None:
+        """Draw new weights, and blend in the share ``keep`` of the present ones."""
+        before = [weights.detach().clone() for weights in self.parameters()]
+        self.reset()
+        for weights, old in zip(self.parameters(), before, strict=True):
+            weights.detach().lerp_(old, keep)
+
     @property
     def generator(self) -> torch.Generator:
         """The source of all this model's randomness, on its device."""

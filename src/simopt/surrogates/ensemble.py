@@ -112,15 +112,6 @@ class Ensemble(Surrogate):
             if index:
                 slope = self.derivative(torch.bmm(layers[index][0].mT, slope), out[index - 1])
 
-    def rescale(self, conditions: tuple[Tensor, Tensor], targets: tuple[Tensor, Tensor]) -> None:
-        """Change the scaling. If one was set before, the first layer follows, so conditions keep their meaning."""
-        if self.scaled:
-            (shift, scale), (weight, bias) = conditions, self._layers(self.weights.detach())[0]
-            weight = weight[:, :, : len(shift)]
-            bias += weight @ ((shift - self.condition_shift) / self.condition_scale)[:, None]
-            weight *= scale / self.condition_scale
-        super().rescale(conditions, targets)
-
     def configure_optimizers(self) -> Any:
         return self.adam(self.rate, self.decay)
 

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 import simopt
 from simopt.benchmark.bias import exact_gradient, gradient_errors
 from simopt.methods.surrogate.box import Box
-from simopt.methods.surrogate.papers import SMALL, lgso, trust_region
+from simopt.methods.surrogate.gates import Always
+from simopt.methods.surrogate.papers import SMALL, box_search, lgso, trust_region
 from simopt.policy.episode import Ending, Episode, Rules
 from simopt.problem import Allowance, Parameter, Space
 from simopt.simulation.execution import Bench
@@ -45,6 +46,17 @@ def test_the_gradient_of_a_nonlinear_loss_agrees_with_the_exact_one(settings):
     assert prediction.gradient @ exact > 0.9 * np.linalg.norm(prediction.gradient) * np.linalg.norm(exact)
     assert prediction.value == pytest.approx(problem.exact(np.array([0.4, 0.5])), abs=0.04)
     assert search.model.predict(design + 5).uncertainty > 2 * prediction.uncertainty
+
+
+def test_a_warm_surrogate_still_learns_after_many_fits():
+    problem, rng, cosines = built_in("rosenbrock").member(0), np.random.default_rng(0), []
+    search, bench = box_search(problem, rng, lambda *_: Always(), SMALL, warm=True), Bench(problem)
+    for _ in range(30):
+        design = search.design = rng.uniform(-4, 0, 10)
+        search.tell(bench.evaluate(search.ask(PAPER)))
+        found, exact = search.model.predict(design).gradient, exact_gradient(problem, design)
+        cosines.append(found @ exact / np.linalg.norm(found) / np.linalg.norm(exact))
+    assert np.mean(cosines[-10:]) > 0.85
 
 
 def test_lgso_calls_at_every_step_and_reuses_the_history_in_its_box():

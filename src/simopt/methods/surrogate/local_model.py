@@ -19,6 +19,8 @@ from simopt.surrogates.settings import SurrogateSettings
 
 Build = Callable[[int, int, SurrogateSettings], Surrogate]
 """Makes a surrogate from the numbers of its conditions and targets."""
+KEPT = 0.5
+"""The share of its weights that a warm surrogate keeps at a fit. Kept whole, they grow until it no longer learns."""
 
 
 def build_ensemble(conditions: int, targets: int, settings: SurrogateSettings) -> Surrogate:
@@ -108,9 +110,10 @@ class LocalModel:
                 self.surrogate.load_state_dict(self.weights)
         surrogate, count = self.surrogate, self.problem.space.dimension
         surrogate.generator.manual_seed(int(self.rng.integers(2**63)))
-        if not (self.warm and surrogate.scaled):
+        if self.warm and surrogate.scaled:
+            surrogate.refresh(KEPT)
+        else:
             surrogate.reset()
-            surrogate.scaled.fill_(False)
         (shift, scale), outer = moments(conditions), surrogate.typical(targets)
         shift[:count], scale[:count], self._spread = self._tensor(self.box.centre), self.box.width, outer[1]
         if self.settings.standardise:
