@@ -104,7 +104,7 @@ def suite(runner: Runner) -> str:
             + ", ".join(f"{n} {geometric(ratios[noises == n]):.2g}" for n in sorted(set(noises)))
             + ".",
             f"The median ratio is {np.median(ratios):.2g}. pycma wins on {len(losses)} of {SIZE}: {', '.join(losses)}.",
-            f"The general policy's ratio has a standard error of {logs.std(ddof=1) / np.sqrt(SIZE):.0%}.",
+            f"The general policy's log ratio has a standard error of {logs.std(ddof=1) / np.sqrt(SIZE):.2f}.",
         ]
     )
 
@@ -142,8 +142,14 @@ def ablation(runner: Runner) -> str:
         "caution": "a cautious recommendation from all nearby designs",
     }
     problems, seeds, body = REPORT[len(KINDS) : 3 * len(KINDS)], range(5), []
-    full = gaps(runner, problems, AUTO, seeds)
+
+    def measure(settings: list[Setting]) -> Any:
+        found = best_setting(runner, problems, settings, seeds)
+        return np.array([[median_gap(records), np.mean([r.samples for r in records])] for records in found]).T
+
+    full = measure(AUTO)
     for feature, text in features.items():
-        logs = np.log(gaps(runner, problems, [{"method": "auto", "options": {"without": [feature]}}], seeds) / full)
-        body.append([text, f"{np.exp(logs.mean()):.2f}", f"{logs.std(ddof=1) / np.sqrt(len(logs)):.0%}"])
-    return markdown(["without", "gap, as a multiple of auto's", "standard error"], body)
+        ratios, samples = measure([{"method": "auto", "options": {"without": [feature]}}]) / full
+        error = np.log(ratios).std(ddof=1) / np.sqrt(len(ratios))
+        body.append([text, f"{geometric(ratios):.2f}", f"{error:.2f}", f"{geometric(samples):.2f}"])
+    return markdown(["without", "gap / auto's", "standard error of its logarithm", "samples spent / auto's"], body)

@@ -28,6 +28,7 @@ def speed(runner: Runner) -> str:
 
 
 def _episodes() -> list[str]:
+    """An episode ends after eight calls: the papers' network can get lost, which would flatter ours."""
     problem, found = built_in("rosenbrock").member(0), []
 
     def plain(rng: np.random.Generator) -> Any:
@@ -38,14 +39,15 @@ def _episodes() -> list[str]:
     for seed in range(5):
         for make in (lambda rng: trust_region(problem, rng), plain):
             rng, began = np.random.default_rng(seed), time.process_time()
-            calls = Episode(problem, make(rng), Rules(), rng).run().calls
+            calls = Episode(problem, make(rng), Rules(calls=8), rng).run().calls
             found.append((time.process_time() - began, calls))
-    ours, theirs = np.mean(found[2::2], axis=0), np.mean(found[3::2], axis=0)  # the first pair warms up
-    figures = f"{ours[0]:.2f} s and {ours[1]:.1f} calls, against {theirs[0]:.1f} s and {theirs[1]:.1f} calls"
+    ours, theirs = np.array(found[2::2]), np.array(found[3::2])  # the first pair warms up
+    figures = "{:.2f} s and {:.1f} calls, against {:.1f} s and {:.1f} calls".format(*ours.mean(0), *theirs.mean(0))
+    ratios = theirs[:, 0] / ours[:, 0]
     return [
         "A TrustRegion episode on Rosenbrock, against the papers' network",
         figures,
-        f"1/{theirs[0] / ours[0]:.0f}",
+        f"1/{ratios.min():.0f} to 1/{ratios.max():.0f}",
     ]
 
 
