@@ -16,6 +16,7 @@ STUDIES = {
     "prior": ("memory:memory", "auto with earlier runs as its prior"),
     "applications": ("applications:applications", "the antenna and the muon shield"),
     "engines": ("applications:engines", "those results confirmed in Sionna and Geant4"),
+    "agreement": ("agreement:agreement", "the built-in models against those engines"),
 }
 
 
