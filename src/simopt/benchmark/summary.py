@@ -67,6 +67,11 @@ def rows(groups: Groups) -> list[dict[str, Any]]:
     return table
 
 
+def with_interval(value: float, interval: Sequence[float], form: str = ".3g") -> str:
+    low, high = interval
+    return f"{value:{form}} ({low:{form}} to {high:{form}})"
+
+
 def markdown(header: Sequence[str], body: Iterable[Sequence[object]]) -> str:
     """An aligned table that is also Markdown."""
     cells = [[str(cell).replace("|", "\\|") for cell in row] for row in (header, *body)]

@@ -6,7 +6,7 @@ import numpy as np
 
 from simopt.benchmark.runner import Runner
 from simopt.benchmark.shield import compare_with_baseline, loss_interval
-from simopt.benchmark.summary import markdown
+from simopt.benchmark.summary import markdown, with_interval
 from simopt.benchmark.trial import Trial
 from simopt.testbed import built_in
 from simopt.testbed.muon import muon_shield
@@ -68,7 +68,7 @@ def _shortened(share: float) -> dict[str, str]:
     row = {"the baseline, with every dZ times": f"{share}"}
     for engine, muons in (("geant4", 2_000), ("builtin", 10**6)):
         score = compare_with_baseline(psi, muons, engine=engine).design
-        row[f"loss on {muons:,} muons, `{engine}`"] = _with_interval(score.loss, score.interval)
+        row[f"loss on {muons:,} muons, `{engine}`"] = with_interval(score.loss, score.interval)
     return row
 
 
@@ -79,9 +79,5 @@ def _spectrum(name: str, psi: list[float]) -> dict[str, str]:
         losses = np.concatenate(
             [problem.simulator(design, problem.inputs.draw(10**5, rng), rng)[:, 0] for _ in range(60)]
         )
-        row[label] = _with_interval(float(losses.mean()), loss_interval(losses))
+        row[label] = with_interval(float(losses.mean()), loss_interval(losses))
     return row
-
-
-def _with_interval(value: float, interval: tuple[float, float]) -> str:
-    return "{:.3g} ({:.3g} to {:.3g})".format(value, *interval)

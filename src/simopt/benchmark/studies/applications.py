@@ -8,7 +8,7 @@ import numpy as np
 from simopt.benchmark import antenna, shield
 from simopt.benchmark.runner import Runner
 from simopt.benchmark.studies.policies import train
-from simopt.benchmark.summary import grouped, markdown, mean_and_error, plus_minus
+from simopt.benchmark.summary import grouped, markdown, mean_and_error, plus_minus, with_interval
 from simopt.benchmark.trial import Trial
 from simopt.testbed import built_in
 
@@ -51,7 +51,7 @@ def engines(runner: Runner) -> str:
             trial.problem,
             f"{record.samples:,} against {room['sweep_samples']:,}",
             f"{room['first']:.2f} against {room['second']:.2f}",
-            "{:+.2f} ({:+.2f} to {:+.2f})".format(room["first"] - room["second"], *room["interval"]),
+            with_interval(room["first"] - room["second"], room["interval"], "+.2f"),
             f"{room['speed']:.0f}",
         ]
         for (trial, record), room in zip(found, rooms, strict=False)
@@ -65,12 +65,7 @@ def engines(runner: Runner) -> str:
     ]
     (muons,) = runner.map(_shield, [{"psi": found[2][1].psi}])
     shields = [
-        [
-            name,
-            "{:.2g} ({:.2g} to {:.2g})".format(s["loss"], *s["interval"]),
-            f"{s['mass']:.3f}",
-            f"{s['length']:.2f}",
-        ]
+        [name, with_interval(s["loss"], s["interval"], ".2g"), f"{s['mass']:.3f}", f"{s['length']:.2f}"]
         for name, s in (("baseline", muons["baseline"]), ("auto", muons["design"]))
     ]
     return "\n\n".join(
