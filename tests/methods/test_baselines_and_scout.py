@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.optimize import OptimizeResult
 
 from simopt.errors import SimoptError
 from simopt.methods.baselines.bayesian import Bock, ConstrainedBo
@@ -56,7 +57,7 @@ def spend(search, samples, designs):
 
 
 def solve(method, problem, designs=200, samples=30):
-    designs = designs if method in QUICK else min(designs, 14)
+    designs = designs if method in QUICK else min(designs, 40)
     search = begin(method, problem)
     spend(search, samples * designs, designs)
     return problem.space.to_psi(search.recommend())
@@ -195,3 +196,22 @@ def test_multi_fidelity_says_how_to_declare_fidelities():
 def test_a_bad_option_is_named(method, option, value):
     with pytest.raises(SimoptError, match=f"The option {option}"):
         begin(method, problem_of(), **{option: value})
+
+
+def test_a_warning_that_botorch_forces_is_not_shown(monkeypatch, recwarn):
+    pytest.importorskip("botorch")
+    from botorch.generation.gen import _process_scipy_result
+
+    from simopt.methods.baselines import gaussian_process
+
+    climb, failures = gaussian_process.gen_candidates_scipy, []
+
+    def failing_climb(*arguments, **options):
+        failures.append(_process_scipy_result(OptimizeResult(), {}))
+        return climb(*arguments, **options)
+
+    monkeypatch.setattr(gaussian_process, "gen_candidates_scipy", failing_climb)
+    recwarn.clear()
+    solve(ConstrainedBo, problem_of(), designs=4)
+    assert failures
+    assert not recwarn.list

@@ -124,7 +124,8 @@ class ConstrainedBo(Search):
         """Keep the libraries quiet, and leave torch's random state as it was."""
         import torch
 
-        with warnings.catch_warnings(action="ignore"), torch.random.fork_rng(devices=[]), torch.enable_grad():
+        quiet = warnings.catch_warnings(action="ignore", record=True)  # BoTorch overrides the filter for some
+        with quiet, torch.random.fork_rng(devices=[]), torch.enable_grad():
             torch.default_generator.manual_seed(int(self.rng.integers(2**63)))
             yield
 
