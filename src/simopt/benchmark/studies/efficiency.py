@@ -62,6 +62,11 @@ def geometric(values: Any) -> float:
     return float(np.exp(np.mean(np.log(values))))
 
 
+def log_error(ratios: Any) -> float:
+    """The standard error of the logarithm of their geometric mean."""
+    return float(np.log(ratios).std(ddof=1) / np.sqrt(len(ratios)))
+
+
 def by_kind(columns: dict[str, Any], indices: Sequence[int], form: str = ".2g") -> str:
     """Geometric means of each column over the suite's problems ``indices``, by kind and in all."""
     kinds = np.array(indices) % len(KINDS)
@@ -90,12 +95,10 @@ def suite(runner: Runner) -> str:
     body.append(["**geometric mean**", "", "", "", f"{geometric(ours / theirs):.2g}"])
     papers = markdown(["problem", "samples / designs", "auto", "pycma", "auto / pycma"], body)
     ours, theirs = gaps(runner, REPORT, AUTO), gaps(runner, REPORT, CMA)
-    learned = gaps(runner, REPORT, [{"method": "policy", "policy": "general"}])
     ratios = ours / theirs
-    columns = {"auto": ours, "pycma": theirs, "auto / pycma": ratios, "general policy / auto": learned / ours}
+    columns = {"auto": ours, "pycma": theirs, "auto / pycma": ratios}
     noises = np.array([_problem(name).identity.get("noise", "a simulation's own") for name in REPORT])
     losses = [f"{_problem(REPORT[i]).name} ({ratios[i]:.2g})" for i in np.argsort(-ratios) if ratios[i] > 1]
-    logs = np.log(learned / ours)
     return "\n\n".join(
         [
             papers,
@@ -104,9 +107,23 @@ def suite(runner: Runner) -> str:
             + ", ".join(f"{n} {geometric(ratios[noises == n]):.2g}" for n in sorted(set(noises)))
             + ".",
             f"The median ratio is {np.median(ratios):.2g}. pycma wins on {len(losses)} of {SIZE}: {', '.join(losses)}.",
-            f"The general policy's log ratio has a standard error of {logs.std(ddof=1) / np.sqrt(SIZE):.2f}.",
         ]
     )
+
+
+def general(runner: Runner) -> str:
+    """The general policy's gap over the hand-written gate's, on the usual seeds and on three times as many others."""
+    learned: list[Setting] = [{"method": "policy", "policy": "general"}]
+    columns = {
+        f"seeds {seeds[0]} to {seeds[-1]}": gaps(runner, REPORT, learned, seeds) / gaps(runner, REPORT, AUTO, seeds)
+        for seeds in (SEEDS, range(len(SEEDS), 4 * len(SEEDS)))
+    }
+    verdicts = [
+        f"On {name} the policy wins on {np.sum(ratios < 1)} problems and loses on {np.sum(ratios > 1)}, and the "
+        f"standard error of the logarithm is {log_error(ratios):.2f}."
+        for name, ratios in columns.items()
+    ]
+    return "\n\n".join([by_kind(columns, range(SIZE)), *verdicts])
 
 
 def bayesian(runner: Runner) -> str:
@@ -150,6 +167,5 @@ def ablation(runner: Runner) -> str:
     full = measure(AUTO)
     for feature, text in features.items():
         ratios, samples = measure([{"method": "auto", "options": {"without": [feature]}}]) / full
-        error = np.log(ratios).std(ddof=1) / np.sqrt(len(ratios))
-        body.append([text, f"{geometric(ratios):.2f}", f"{error:.2f}", f"{geometric(samples):.2f}"])
+        body.append([text, f"{geometric(ratios):.2f}", f"{log_error(ratios):.2f}", f"{geometric(samples):.2f}"])
     return markdown(["without", "gap / auto's", "standard error of its logarithm", "samples spent / auto's"], body)
