@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from simopt.benchmark.runner import Runner
-from simopt.benchmark.summary import markdown
+from simopt.benchmark.summary import markdown, mean_and_error
 from simopt.benchmark.trial import Record, Trial
 from simopt.problem import Problem
 from simopt.testbed import built_in
@@ -64,7 +64,7 @@ def geometric(values: Any) -> float:
 
 def log_error(ratios: Any) -> float:
     """The standard error of the logarithm of their geometric mean."""
-    return float(np.log(ratios).std(ddof=1) / np.sqrt(len(ratios)))
+    return mean_and_error(np.log(ratios))[1]
 
 
 def by_kind(columns: dict[str, Any], indices: Sequence[int], form: str = ".2g") -> str:
