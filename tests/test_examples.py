@@ -11,7 +11,7 @@ from scipy import integrate, optimize
 from scipy.special import expn
 
 from simopt.problem_file import read_problem, write_starter
-from simopt.simulation.execution import Bench
+from simopt.simulation.bench import Bench
 from simopt.simulation.records import Request
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

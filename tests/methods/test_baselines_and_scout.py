@@ -15,7 +15,7 @@ from simopt.methods.baselines.guided_es import GuidedEs
 from simopt.methods.baselines.score_function import Lax, LearningToSimulate
 from simopt.methods.scout import MultiFidelityScout, Scout
 from simopt.problem import Allowance, Constraint, Fidelity, Objective, Parameter, Problem, Space
-from simopt.simulation.execution import Bench
+from simopt.simulation.bench import Bench
 from simopt.simulation.meter import Meter
 from simopt.simulation.records import Evaluation
 from simopt.testbed.spheres import sphere_boundary, sphere_interior

@@ -11,7 +11,7 @@ from scipy import stats
 from simopt.errors import OutputError, SimoptError
 from simopt.problem import Budget, Parameter
 from simopt.problem_file import open_family, read_problem, write_starter
-from simopt.simulation.execution import Bench
+from simopt.simulation.bench import Bench
 from simopt.simulation.records import Request
 
 MODEL = """

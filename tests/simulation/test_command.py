@@ -10,8 +10,9 @@ import pytest
 from simopt.errors import OutputError, SimoptError
 from simopt.problem import Inputs, Parameter, Problem, Space
 from simopt.simulation import command as command_module
+from simopt.simulation.bench import Bench
 from simopt.simulation.command import Command
-from simopt.simulation.execution import Bench, RunFailed
+from simopt.simulation.execution import RunFailed
 from simopt.simulation.records import Request
 
 

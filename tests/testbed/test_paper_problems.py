@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from simopt.simulation.execution import Bench
+from simopt.simulation.bench import Bench
 from simopt.simulation.records import Request
 from simopt.testbed import built_in
 from simopt.testbed.suite import KINDS, SIZE, suite_problem

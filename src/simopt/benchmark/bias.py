@@ -9,7 +9,7 @@ from simopt.methods.surrogate.search import SurrogateSearch
 from simopt.problem import Allowance, Array, Problem
 from simopt.run.methods import choose_method
 from simopt.run.threads import one_thread
-from simopt.simulation.execution import Bench
+from simopt.simulation.bench import Bench
 from simopt.testbed import built_in
 
 

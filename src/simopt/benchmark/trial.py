@@ -16,7 +16,7 @@ from simopt.run.methods import Method, choose_method
 from simopt.run.result import Result
 from simopt.run.threads import one_thread
 from simopt.run.watchers import Progress, Watcher
-from simopt.simulation.execution import Bench
+from simopt.simulation.bench import Bench
 from simopt.simulation.records import Request
 
 PROTOCOLS = ("paper", "metered")

@@ -13,7 +13,7 @@ from simopt.errors import SimoptError
 from simopt.methods.search import Search
 from simopt.methods.surrogate.search import SurrogateSearch
 from simopt.problem import Allowance, Array, Problem
-from simopt.simulation.execution import Bench
+from simopt.simulation.bench import Bench
 from simopt.simulation.meter import Meter
 from simopt.simulation.records import Evaluation, Request
 

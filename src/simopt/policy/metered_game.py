@@ -9,7 +9,7 @@ from simopt.methods.auto.search import Auto
 from simopt.policy.game import Summary
 from simopt.policy.general import GeneralGate
 from simopt.problem import Allowance, Array, Family, Problem
-from simopt.simulation.execution import Bench
+from simopt.simulation.bench import Bench
 from simopt.simulation.meter import Meter
 
 SEARCH_SHARE = 0.9

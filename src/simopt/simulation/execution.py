@@ -11,10 +11,9 @@ from typing import Any
 
 from simopt.errors import OutputError, SimoptError
 from simopt.problem import Problem
-from simopt.simulation.call import Call, new_layouts
 from simopt.simulation.outputs import Failure
 from simopt.simulation.packing import Parcel
-from simopt.simulation.records import Evaluation, Job, Request
+from simopt.simulation.records import Job
 
 MAX_IN_FLIGHT = 2_000
 MAX_ERROR_LENGTH = 8_000
@@ -127,20 +126,3 @@ def _unusable(error: BaseException) -> SimoptError:
         "again resumes from the finished evaluations. If the simulator crashes its process, use workers=N "
         "instead of an executor: those workers are replaced."
     )
-
-
-class Bench:
-    """Evaluates requests in this process, with no budget and no ledger: for episodes and studies."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.first_error: str | None = None
-        self._layouts = new_layouts(problem)
-
-    def evaluate(self, requests: Sequence[Request]) -> list[Evaluation]:
-        call = Call(self.problem, self._layouts, requests)
-        while jobs := call.jobs():
-            for finished in run_jobs(self.problem, jobs):
-                call.accept(*finished)
-        self.first_error = self.first_error or call.first_error
-        return call.evaluations()

@@ -12,7 +12,7 @@ from simopt.methods.surrogate.gates import Always
 from simopt.methods.surrogate.papers import SMALL, box_search, lgso, trust_region
 from simopt.policy.episode import Ending, Episode, Rules
 from simopt.problem import Allowance, Parameter, Space
-from simopt.simulation.execution import Bench
+from simopt.simulation.bench import Bench
 from simopt.testbed import built_in
 
 PAPER = Allowance(3_000 * 10**6, 10**6)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from simopt.errors import SimoptError
-from simopt.simulation.execution import Bench
+from simopt.simulation.bench import Bench
 from simopt.simulation.records import Request
 from simopt.testbed import built_in
 from simopt.testbed.muon import muon_shield

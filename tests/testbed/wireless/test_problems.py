@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from simopt.errors import SimoptError
-from simopt.simulation.execution import Bench
+from simopt.simulation.bench import Bench
 from simopt.simulation.records import Request
 from simopt.testbed import built_in, wireless
 from simopt.testbed.wireless import engine
