@@ -13,8 +13,12 @@ class Search(ABC):
     """A search in the problem's search coordinates, where the start is the origin and lower is better.
 
     A search draws all its randomness from ``rng`` and never reads the clock: a run resumes by asking and
-    telling a new search everything again. It does not use the problem's simulator, ``exact`` or ``optimum``.
+    telling a new search everything again, and by ``rebuild`` where that fails. It does not use the problem's
+    simulator, ``exact`` or ``optimum``.
     """
+
+    asynchronous = False
+    """Whether it has ``ask_ahead``, and can be told any finished evaluations in any order."""
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self.problem, self.space, self.rng = problem, problem.space, rng
@@ -26,6 +30,14 @@ class Search(ABC):
 
         A call that ``left`` cannot pay for ends the search. ``left`` grows when a user extends the budget.
         """
+
+    def ask_ahead(self, left: Allowance, pending: Sequence[Request], count: int) -> list[Request] | None:
+        """About ``count`` more designs for idle workers, while the ``pending`` ones are still being simulated.
+
+        A parallel run asks an asynchronous search only in this way. ``left`` has the pending designs' cost
+        taken off. An empty list waits for another result, and None says that the search has converged.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def tell(self, evaluations: Sequence[Evaluation]) -> None:
@@ -39,6 +51,14 @@ class Search(ABC):
         """Take earlier evaluations, which may lie outside the bounds, before the first ``ask``."""
         if best := best_of(e for e in evaluations if self.space.contains(e.design)):
             self.start = self.space.clip(best.design)
+
+    def rebuild(self, calls: Sequence[Sequence[Evaluation]], recommended: Array) -> None:
+        """Take up a search that cannot be replayed, from the evaluations of its ``calls``, oldest first.
+
+        This comes before the first ``ask``, and after any ``learn``. The search goes on from the design that it
+        last ``recommended``, at the scale that its last calls had reached.
+        """
+        self.learn([evaluation for call in calls for evaluation in call])
 
     def diagnostics(self) -> dict[str, float]:
         """Figures about the last call, for TensorBoard. Changes nothing."""
