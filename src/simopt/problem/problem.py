@@ -66,6 +66,16 @@ class Problem:
     timeout: float | None = None
     """Seconds after which a run of a Python simulator is ended. A command keeps its own timeout."""
     retries: int = 0
+    deterministic: bool | None = None
+    """Whether the same design and inputs always give the same output. None leaves that to be guessed."""
+    max_seed: int | None = None
+    """The largest seed that the simulator takes."""
+    parallel: int | None = None
+    """Jobs to keep running, with the search planning from whatever has finished."""
+    cluster: Mapping[str, Any] | None = None
+    """The name of a dask-jobqueue scheduler, mapped to its settings."""
+    warnings: tuple[str, ...] = ()
+    """What was noticed while the problem was read, for the result to repeat."""
     target: float | None = None
     """A value that is good enough. Built-in problems keep the papers' τ in ``paper_target`` instead."""
     paper_target: float | None = None
