@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from simopt.methods.auto.search import Auto
+from simopt.methods.auto.local import LocalSearch
 from simopt.methods.surrogate.search import Decision, SurrogateSearch
 from simopt.policy.gate import Choose, factor
 from simopt.problem import Allowance, Array
@@ -18,7 +18,7 @@ WIDTH_POWER = 0.4
 class GeneralGate:
     """An action says whether to call, and gives factors on the hand-written gate's width and samples."""
 
-    def __init__(self, search: Auto, choose: Choose) -> None:
+    def __init__(self, search: LocalSearch, choose: Choose) -> None:
         self.search, self.choose = search, choose
         self._plan: tuple[int, Decision] | None = None
 

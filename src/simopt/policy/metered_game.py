@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from simopt.errors import SimoptError
-from simopt.methods.auto.search import Auto
+from simopt.methods.auto.local import LocalSearch
 from simopt.policy.game import Summary
 from simopt.policy.general import GeneralGate
 from simopt.problem import Allowance, Array, Family, Problem
@@ -21,7 +21,7 @@ class _Run:
     """``auto`` spending a problem's budget, less the share that a real run keeps for its check."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
-        self.problem, self.search = problem, Auto(problem, np.random.default_rng(seed))
+        self.problem, self.search = problem, LocalSearch(problem, np.random.default_rng(seed))
         self.bench, self.meter = Bench(problem), Meter(problem)
         self.over = False
 

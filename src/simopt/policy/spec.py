@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from simopt.errors import unknown
-from simopt.methods.auto.search import Auto
+from simopt.methods.auto.local import LocalSearch
 from simopt.methods.surrogate.papers import box_search
 from simopt.methods.surrogate.search import SurrogateSearch
 from simopt.policy import general
@@ -67,7 +67,7 @@ class Spec:
         device: torch.device | str = "cpu",
     ) -> SurrogateSearch:
         if self.kind == "general":
-            auto = Auto(problem, rng)
+            auto = LocalSearch(problem, rng)
             auto.gate = general.GeneralGate(auto, choose)
             return auto
         search = box_search(
