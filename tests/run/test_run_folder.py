@@ -141,7 +141,7 @@ def test_a_second_process_is_refused_by_name_but_may_read(tmp_path, simopt_proce
 @pytest.mark.parametrize(
     ("statement", "cause"),
     [
-        ("PRAGMA user_version = 2", "Upgrade"),
+        ("PRAGMA user_version = 3", "Upgrade"),
         ("PRAGMA application_id = 1", "not a simopt"),
         (None, "damaged"),
     ],
