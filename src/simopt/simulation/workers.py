@@ -5,14 +5,14 @@ import queue
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Executor, Future
 from contextlib import contextmanager, suppress
 from typing import Any, Literal
 
 from simopt.errors import SimoptError, require
 from simopt.problem.arrays import as_count
-from simopt.simulation.execution import RunFailed
+from simopt.simulation.execution import SIGTERM_CODES, RunFailed, RunInterrupted
 from simopt.simulation.packing import pack
 from simopt.simulation.processes import Child
 from simopt.simulation.worker_loop import receive, send
@@ -40,10 +40,11 @@ class LocalWorkers(Executor):
         count = as_count(count, "The number of workers")
         if count > MAX_WORKERS:
             raise SimoptError(f"{count:,} local workers are over the limit of {MAX_WORKERS}. Use a Dask cluster.")
-        self.timeout = timeout
+        self.count, self.timeout = count, timeout
         self._tasks: queue.SimpleQueue[tuple[Future[Any], Any] | None] = queue.SimpleQueue()
         self._lock = threading.Lock()
         self._workers: dict[int, _Worker] = {}
+        self._busy: dict[Future[Any], int] = {}
         self._closed = self._aborted = False
         self._threads = [threading.Thread(target=self._attend, args=(slot,), daemon=True) for slot in range(count)]
         for thread in self._threads:
@@ -56,6 +57,13 @@ class LocalWorkers(Executor):
                 raise RuntimeError("cannot schedule new futures after shutdown")
             self._tasks.put((future, (fn, args, kwargs)))
         return future
+
+    def abandon(self, futures: Iterable[Future[Any]]) -> None:
+        """End running tasks, by replacing their workers."""
+        for future in futures:
+            with self._lock:  # so that the worker cannot go on to another task meanwhile
+                if worker := self._workers.get(self._busy.pop(future, -1)):
+                    worker.end()
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         with self._lock:
@@ -87,17 +95,23 @@ class LocalWorkers(Executor):
             self._worker(slot)
         while item := self._tasks.get():
             future, task = item
+            self._busy[future] = slot
             if future.set_running_or_notify_cancel():
                 try:
-                    future.set_result(self._run(slot, pack(task)))
+                    future.set_result(self._run(slot, pack(task), future))
                 except BaseException as error:
                     future.set_exception(CancelledError() if self._aborted else error)
+            with self._lock:
+                self._busy.pop(future, None)
         if slot in self._workers:
             self._workers[slot].close()
 
-    def _run(self, slot: int, task: bytes) -> Any:
+    def _run(self, slot: int, task: bytes, future: Future[Any]) -> Any:
         for _ in range(2):  # a worker that died while idle is no fault of the task
-            if (worker := self._worker(slot)).load(task):
+            worker = self._worker(slot)
+            if future not in self._busy:
+                raise CancelledError
+            if worker.load(task):
                 return worker.run(self.timeout)
         raise SimoptError(f"A worker {worker.fate} while it loaded the simulator. See its standard error above.")
 
@@ -148,7 +162,8 @@ class _Worker(Child):
         except EOFError:
             self.close()
             fault = f"was ended at its timeout of {timeout:g} s" if late.is_set() else self.fate
-            raise RunFailed(f"The simulator's process {fault}.") from None
+            kind = RunInterrupted if self.process.returncode in SIGTERM_CODES else RunFailed
+            raise kind(f"The simulator's process {fault}.") from None
         finally:
             timer.cancel()
             if timeout is not None:
