@@ -28,7 +28,7 @@ _MODULES = {
 }
 # module -> the options that its functions take
 _OPTIONS = {"spheres": ("dimension",), "wireless": ("engine", "scene"), "muon": ("engine", "spectrum")}
-_IN_SUITE = re.compile(r"suite/(tune|report)/(\d{1,9})")
+_IN_SUITE = re.compile(r"suite/(tune|report)/(?:([a-z_]+)/)?(\d{1,9})")
 NAMES = tuple(_MODULES)
 
 
@@ -39,10 +39,13 @@ def is_built_in(name: object) -> bool:
 def built_in(name: str, **options: object) -> Family:
     """The problem or family called ``name``. Options that are None keep their defaults.
 
-    One problem of the generated suite is called, for example, ``suite/report/7``.
+    One problem of the generated suite is called, for example, ``suite/report/7``, and one of a group
+    ``suite/report/few_runs/2``.
     """
     if found := _IN_SUITE.fullmatch(name):
-        return Family.of(importlib.import_module("simopt.testbed.suite").suite_problem(found[1], int(found[2])))
+        if found[2]:
+            return Family.of(importlib.import_module("simopt.testbed.suite.groups").named_task(name).problem)
+        return Family.of(importlib.import_module("simopt.testbed.suite").suite_problem(found[1], int(found[3])))
     if name not in _MODULES:
         raise unknown("problem", name, NAMES)
     given = {key: value for key, value in options.items() if value is not None}
