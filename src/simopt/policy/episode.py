@@ -14,6 +14,9 @@ from simopt.methods.search import Search
 from simopt.methods.surrogate.search import SurrogateSearch
 from simopt.problem import Allowance, Array, Problem
 from simopt.simulation.bench import Bench
+from simopt.simulation.call import Call
+from simopt.simulation.execution import Dispatcher
+from simopt.simulation.loop import Loop, Order, Protocol, simulate
 from simopt.simulation.meter import Meter
 from simopt.simulation.records import Evaluation, Request
 
@@ -46,13 +49,17 @@ class Rules:
                 raise SimoptError(f"An episode's {name} is {value}. Give at least 1.")
 
 
-class Episode:
+class Episode(Protocol):
     """One search on one problem, a step at a time. Nothing is simulated before the first step."""
 
     def __init__(self, problem: Problem, search: Search, rules: Rules, rng: np.random.Generator) -> None:
         self.problem, self.search, self.rules, self.rng = problem, search, rules, rng
         self.target = problem.objective.sign * target_of(problem)
         self.bench, self.meter = Bench(problem), Meter(problem)
+        self.loop, self.dispatcher = Loop(problem, self), Dispatcher(problem)
+        self.reward = 0.0
+        """Of the last step: -1 for a call, and -(L + 1) in all for an unsolved episode."""
+        self.first_error: str | None = None
         self.oracle_samples = self.steps = self.calls = 0
         self.ending: Ending | None = None
         self.path: list[Array] = [search.start]
@@ -62,12 +69,24 @@ class Episode:
         """The oracle's signed value after each step; infinite where infeasible."""
 
     def step(self) -> float:
-        """Take a step and return its reward: -1 for a call, and -(L + 1) in all for an unsolved episode."""
+        """Take a step and return its reward."""
+        simulate({self.loop: self.dispatcher})
+        self.loop.settle()
+        return self.reward
+
+    def order(self, loop: Loop) -> Order | None:
+        """A step is a call, with no requests if it is free. Its plan is whether the search has converged."""
+        if self.ending is not None or loop.open:
+            return None
         requests = self.search.ask(Allowance(ENDLESS * self.problem.settings.samples, ENDLESS))
-        if requests is not None:
-            evaluations = self.bench.evaluate(requests)
-            self.meter.add(evaluations)
-            self.search.tell(evaluations)
+        return Order(requests or [], plan=requests is None)
+
+    def call_ended(self, call: Call) -> None:
+        requests, converged = call.requests, call.plan
+        if not converged:
+            self.meter.add(call.evaluations())
+            self.search.tell(call.evaluations())
+        self.first_error = self.first_error or call.first_error
         self.steps, self.calls = self.steps + 1, self.calls + bool(requests)
         design = self.search.design if isinstance(self.search, SurrogateSearch) else self.search.recommend()
         self.path.append(design)
@@ -77,12 +96,12 @@ class Episode:
             self.ending = Ending.SOLVED
         elif self.calls >= self.rules.calls:
             self.ending = Ending.CALLS
-        elif self.steps >= self.rules.steps or requests is None:
+        elif self.steps >= self.rules.steps or converged:
             self.ending = Ending.STEPS
         unsolved = self.ending in (Ending.CALLS, Ending.STEPS)
         if unsolved and self.meter.failures == self.meter.samples > 0:
-            raise SimoptError(f"Every sample of an episode failed. The first error: {self.bench.first_error}")
-        return -float(bool(requests)) - unsolved * (self.rules.calls - self.calls + 1)
+            raise SimoptError(f"Every sample of an episode failed. The first error: {self.first_error}")
+        self.reward = -float(bool(requests)) - unsolved * (self.rules.calls - self.calls + 1)
 
     def run(self) -> "Episode":
         while self.ending is None:

@@ -9,7 +9,9 @@ from simopt.methods.auto.local import LocalSearch
 from simopt.policy.game import Summary
 from simopt.policy.general import GeneralGate
 from simopt.problem import Allowance, Array, Family, Problem
-from simopt.simulation.bench import Bench
+from simopt.simulation.call import Call
+from simopt.simulation.execution import Dispatcher
+from simopt.simulation.loop import Loop, Order, Protocol, simulate
 from simopt.simulation.meter import Meter
 
 SEARCH_SHARE = 0.9
@@ -17,13 +19,13 @@ FLOOR = 1e-6
 """A gap below this share of the start's is no better."""
 
 
-class _Run:
+class _Run(Protocol):
     """``auto`` spending a problem's budget, less the share that a real run keeps for its check."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self.problem, self.search = problem, LocalSearch(problem, np.random.default_rng(seed))
-        self.bench, self.meter = Bench(problem), Meter(problem)
-        self.over = False
+        self.loop, self.dispatcher, self.meter = Loop(problem, self), Dispatcher(problem), Meter(problem)
+        self.over = self.called = False
 
     @property
     def left(self) -> Allowance:
@@ -37,13 +39,19 @@ class _Run:
 
     def step(self) -> bool:
         """Whether the step made a call."""
+        simulate({self.loop: self.dispatcher})
+        self.loop.settle()
+        return self.called
+
+    def order(self, loop: Loop) -> Order | None:
         requests = self.search.ask(self.left)
-        if requests is not None:
-            evaluations = self.bench.evaluate(requests)
-            self.meter.add(evaluations)
-            self.search.tell(evaluations)
-        self.over = requests is None or not (self.left.samples and self.left.designs)
-        return bool(requests)
+        self.over, self.called = requests is None, bool(requests)
+        return None if requests is None else Order(requests)
+
+    def call_ended(self, call: Call) -> None:
+        self.meter.add(call.evaluations())
+        self.search.tell(call.evaluations())
+        self.over = not (self.left.samples and self.left.designs)
 
     def gap(self) -> float:
         problem, space = self.problem, self.problem.space

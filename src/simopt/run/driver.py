@@ -1,4 +1,4 @@
-"""The one loop: run a session's jobs until it has a result."""
+"""Running a session's jobs until it has a result."""
 
 import contextlib
 import os
@@ -18,7 +18,8 @@ from simopt.run.session import Session
 from simopt.run.stored import StoredRun
 from simopt.run.tables import read_earlier
 from simopt.run.watchers import Bar, Board
-from simopt.simulation.execution import run_jobs
+from simopt.simulation.execution import Dispatcher
+from simopt.simulation.loop import turn
 
 PathLike = str | os.PathLike[str]
 
@@ -57,12 +58,16 @@ def _with_prior(method: Method, problem: Problem, folders: Sequence[PathLike], o
 def drive(session: Session, executor: Executor | None = None, workers: int | None = None) -> Result:
     """Run the session to its end, on ``executor``, on ``workers`` local processes, or here. Closes it."""
     with contextlib.closing(session), _executor(session.problem, executor, workers) as pool:
-        while jobs := session.jobs():
-            deadline = session.deadline
-            for finished in run_jobs(session.problem, jobs, pool, deadline):
-                session.record(*finished)
-            if time.monotonic() >= deadline:
-                session.end_call()
+        loop, dispatcher = session.loop, Dispatcher(session.problem, pool)
+        try:
+            while loop.advance():
+                turn({loop: dispatcher}, deadline := session.deadline)
+                if time.monotonic() >= deadline:
+                    dispatcher.cancel()
+                    for call in list(loop.open.values()):
+                        loop.give_up(call)
+        finally:
+            dispatcher.cancel()
         save_pictures(session.problem, session.ledger)
     assert session.result is not None
     return session.result

@@ -22,13 +22,14 @@ from simopt.run.threads import one_thread
 from simopt.run.watchers import Progress, Watcher
 from simopt.simulation.call import Call, new_layouts
 from simopt.simulation.ledger import Ledger, StoredCall
-from simopt.simulation.records import Job, Outcome, Request
+from simopt.simulation.loop import Loop, Order, Protocol, Store
+from simopt.simulation.records import Job, Outcome
 
 MAX_EXPORT = 2_000_000
 """Cells of history.csv beyond which it waits for ``simopt export``."""
 
 
-class Session:
+class Session(Protocol, Store):
     """Drives one method on one problem. Whoever holds it runs the ``jobs`` and ``record``s what they give."""
 
     def __init__(
@@ -44,10 +45,9 @@ class Session:
         self.problem, self.budget, self.watchers = problem, budget, list(watchers)
         self._began = self._call_began = time.monotonic()
         seed = as_count(seed, "The seed", least=0)
-        self.history, self.layouts = History(problem), new_layouts(problem)
+        self.history, self.loop = History(problem), Loop(problem, self, self)
         self.planner = Planner(self.history, lambda: method.search(problem, np.random.default_rng([seed, 0])), seed)
         self.result: Result | None = None
-        self._open: tuple[Plan, Call] | None = None
         self._waiting: list[Earlier] = []
         self.ledger = Ledger(folder)
         try:
@@ -71,9 +71,10 @@ class Session:
                 identity.check_same({"warm start": ledger.get("warm_start")}, {"warm start": warm_start}, ledger.folder)
         self._began -= ledger.get("seconds", 0.0)
         for call in ledger.calls():
-            self._open = Plan.from_json(call.plan), self._restore(call)
-            if call.summary is not None:
-                step = self._step(call.summary["seconds"])
+            if call.summary is None:
+                self.loop.take_up(self._restore(call))
+            else:
+                step, self.loop.calls = _step(self._restore(call), call.summary["seconds"]), call.number + 1
                 identity.check_scores(call.summary["evaluations"], step.evaluations, ledger.folder)
                 self.history.add(step)
         result = ledger.get("result")
@@ -85,8 +86,8 @@ class Session:
 
     def _restore(self, stored: StoredCall) -> Call:
         # Earlier evaluations say nothing of how this simulator returns its output.
-        layouts = new_layouts(self.problem) if stored.plan["kind"] == Kind.EARLIER else self.layouts
-        call = Call(self.problem, layouts, stored.requests, stored.number)
+        layouts = new_layouts(self.problem) if stored.plan["kind"] == Kind.EARLIER else self.loop.layouts
+        call = Call(self.problem, layouts, stored.requests, stored.number, Plan.from_json(stored.plan))
         for place, outcome in stored.outcomes.items():
             call.keep(place, outcome)
         return call
@@ -115,31 +116,25 @@ class Session:
         return time.monotonic() - self._began
 
     def _purse(self) -> Purse:
-        return Purse(self.budget, self.history, self.elapsed, bool(self.layouts[0].single))
+        return Purse(self.budget, self.history, self.elapsed, bool(self.loop.layouts[0].single))
 
     @property
     def deadline(self) -> float:
         """The ``time.monotonic`` after which the open call's jobs are to be given up."""
         purse = self._purse()
-        searching = self._open is not None and self._open[0].kind is Kind.SEARCH
+        searching = any(call.plan.kind is Kind.SEARCH for call in self.loop.open.values())
         return time.monotonic() + (purse.search_seconds if searching else purse.seconds)
 
     def jobs(self) -> list[Job]:
         """The jobs that can run now; none once there is a ``result``."""
-        while self.result is None:
-            if self._open is None:
-                self._begin_call()
-            elif jobs := self._open[1].jobs():
-                return jobs
-            else:
-                self.end_call()
-        return []
+        self.loop.advance()
+        return list(self.loop.waiting.values())
 
     def record(self, job: Job, output: Any, seconds: float = 0.0) -> None:
         """Check and store what a job returned, or its ``Failure``."""
-        assert self._open is not None
-        call = self._open[1]
-        outcome = call.accept(job, output, seconds)
+        self.loop.record(job, output, seconds)
+
+    def job_ended(self, call: Call, job: Job, outcome: Outcome) -> None:
         worked = {} if self.history.worked or not np.isfinite(outcome.y).any() else {"worked": True}
         self.ledger.add_outcome(call.number, call.place(job), outcome, seconds=self.elapsed, **worked)
         for watcher in self.watchers:
@@ -149,41 +144,42 @@ class Session:
         """Give the search evaluations from elsewhere, before its next call."""
         self._waiting.append(earlier)
 
-    @one_thread()
-    def _begin_call(self) -> None:
+    def order(self, loop: Loop) -> Order | None:
+        if loop.open or self.result is not None:
+            return None
         self._call_began = time.monotonic()
-        outcomes: dict[tuple[int, int], Outcome] = {}
-        requests: list[Request]
         ending_now = self.history.steps and self.history.steps[-1].plan.kind is Kind.TRIAL
         if self._waiting and not ending_now:
-            earlier = self._waiting.pop(0)
-            plan, requests = Plan(Kind.EARLIER), [request for request, _ in earlier.rows]
-            outcomes = {(position, 0): Outcome(y, earlier.names) for position, (_, y) in enumerate(earlier.rows)}
-        else:
+            self._add_earlier(self._waiting.pop(0))
+            loop.settle()
+            return self.order(loop)
+        with one_thread():
             self.planner.catch_up()
             try:
                 plan, requests = self.planner.next(self._purse())
             except ending.NothingWorked:
                 self.ledger.put(gave_up=True)
                 raise
-        psi = [self.problem.space.to_psi(r.design, clip=plan.kind is not Kind.EARLIER) for r in requests]
-        stored = StoredCall(len(self.history.steps), plan.to_json(), None, requests, psi, outcomes)
-        self.ledger.begin_call(stored)
-        self._open = plan, self._restore(stored)
-        if plan.kind is Kind.EARLIER:
-            self.end_call()
+        return Order(requests, plan)
 
-    def _step(self, seconds: float) -> Step:
-        assert self._open is not None
-        (plan, call), self._open = self._open, None
-        longest = max((outcome.seconds for outcome in call.outcomes.values()), default=0.0)
-        return Step(plan, call.requests, call.evaluations(), seconds, longest, call.first_error)
+    def _add_earlier(self, earlier: Earlier) -> None:
+        requests = [request for request, _ in earlier.rows]
+        call = Call(self.problem, new_layouts(self.problem), requests, self.loop.calls, Plan(Kind.EARLIER))
+        for position, (_, y) in enumerate(earlier.rows):
+            call.keep((position, 0), Outcome(y, earlier.names))
+        self.call_began(call)
+        self.loop.take_up(call)
+
+    def call_began(self, call: Call) -> None:
+        psi = [self.problem.space.to_psi(r.design, clip=call.plan.kind is not Kind.EARLIER) for r in call.requests]
+        self.ledger.begin_call(StoredCall(call.number, call.plan.to_json(), None, call.requests, psi, call.outcomes))
 
     @one_thread()
-    def end_call(self) -> None:
-        """Close the open call with the jobs that have ended."""
+    def call_ended(self, call: Call) -> None:
+        if len(self.history.steps) > call.number:  # seen already, as the protocol
+            return
         history, sign = self.history, self.problem.objective.sign
-        step = self._step(time.monotonic() - self._call_began)
+        step = _step(call, time.monotonic() - self._call_began)
         history.add(step)
         self.planner.catch_up()
         if step.plan.kind is Kind.CHECK:
@@ -213,6 +209,11 @@ class Session:
             width = len(self.problem.space.names) + len(self.problem.inputs.names) + 5
             if self.ledger.folder and self.result and self.result.samples * width <= MAX_EXPORT:
                 export_history(self.ledger, self.ledger.folder / "history.csv")
+
+
+def _step(call: Call, seconds: float) -> Step:
+    longest = max((outcome.seconds for outcome in call.outcomes.values()), default=0.0)
+    return Step(call.plan, call.requests, call.evaluations(), seconds, longest, call.first_error)
 
 
 def _describe(problem: Problem) -> dict[str, Any]:

@@ -23,14 +23,23 @@ class Call:
     single sample: a simulator that gives one number per run is then never handed more.
     """
 
-    def __init__(self, problem: Problem, layouts: list[Layout], requests: Sequence[Request], number: int = 0):
-        self.problem, self.layouts, self.requests, self.number = problem, layouts, list(requests), number
+    def __init__(
+        self, problem: Problem, layouts: list[Layout], requests: Sequence[Request], number: int = 0, plan: Any = None
+    ) -> None:
+        self.problem, self.layouts, self.requests = problem, layouts, list(requests)
+        self.number, self.plan = number, plan
         self.outcomes: dict[tuple[int, int], Outcome] = {}
         """By the position of the request and the offset of the job's first sample in it."""
+        self._offsets: list[list[int]] = [[] for _ in self.requests]
+        self._done = [0] * len(self.requests)
+        self._evaluations: dict[int, Evaluation] = {}
+        self._psi: dict[int, Array] = {}
         self._probing = [layout.single is None for layout in layouts]
 
     def jobs(self) -> list[Job]:
         """The jobs that can run now. When there are none, the call is complete."""
+        if all(map(self.has_all, range(len(self.requests)))):
+            return []
         probes = [
             (position, 0, 1)
             for position, request in enumerate(self.requests)
@@ -50,10 +59,17 @@ class Call:
 
     def _job(self, position: int, offset: int, size: int) -> Job:
         request, space = self.requests[position], self.problem.space
-        psi = space.to_psi(request.design)
+        if position not in self._psi:
+            self._psi[position] = space.to_psi(request.design)
+        psi = self._psi[position].copy()
         seed = int(np.random.SeedSequence([request.seed, offset]).generate_state(1)[0] >> 1)
         x = request.x[offset : offset + size].copy()
         return Job(f"{self.number}.{position}.{offset}", psi, space.named(psi), x, seed, request.fidelity)
+
+    @staticmethod
+    def number_of(job: Job) -> int:
+        """The number of the job's call."""
+        return int(job.id.partition(".")[0])
 
     @staticmethod
     def place(job: Job) -> tuple[int, int]:
@@ -68,15 +84,26 @@ class Call:
         return outcome
 
     def keep(self, place: tuple[int, int], outcome: Outcome) -> None:
+        position, offset = place
         self.outcomes[place] = outcome
-        self.layouts[self.requests[place[0]].fidelity].learn(outcome)
+        self._offsets[position].append(offset)
+        self._done[position] += len(outcome.y)
+        self._evaluations.pop(position, None)
+        self.layouts[self.requests[position].fidelity].learn(outcome)
+
+    def has_all(self, position: int) -> bool:
+        """Whether every sample of a request has an outcome."""
+        return self._done[position] == len(self.requests[position].x)
+
+    def evaluation(self, position: int) -> Evaluation:
+        """Of one request, from its jobs that have ended."""
+        if position not in self._evaluations:
+            parts = [(offset, self.outcomes[position, offset]) for offset in sorted(self._offsets[position])]
+            self._evaluations[position] = self._join(self.requests[position], parts)
+        return self._evaluations[position]
 
     def evaluations(self) -> list[Evaluation]:
-        """One for each request, from the jobs that have ended."""
-        parts: list[list[tuple[int, Outcome]]] = [[] for _ in self.requests]
-        for position, offset in sorted(self.outcomes):
-            parts[position].append((offset, self.outcomes[position, offset]))
-        return [self._join(request, part) for request, part in zip(self.requests, parts, strict=True)]
+        return [self.evaluation(position) for position in range(len(self.requests))]
 
     def _join(self, request: Request, parts: list[tuple[int, Outcome]]) -> Evaluation:
         width = len(self.layouts[request.fidelity].names or ())
