@@ -52,6 +52,12 @@ class Search(ABC):
         if best := best_of(e for e in evaluations if self.space.contains(e.design)):
             self.start = self.space.clip(best.design)
 
+    def overhear(self, evaluations: Sequence[Evaluation]) -> None:  # noqa: B027
+        """Take, or ignore, what the run simulated for its own ends: its probe of the start, and repeats.
+
+        The probe comes before the first ``ask``, and after any ``learn``.
+        """
+
     def rebuild(self, calls: Sequence[Sequence[Evaluation]], recommended: Array) -> None:
         """Take up a search that cannot be replayed, from the evaluations of its ``calls``, oldest first.
 
