@@ -2,7 +2,9 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 
@@ -12,6 +14,26 @@ class SimoptError(Exception):
 
 class OutputError(SimoptError):
     """The simulator ran, but its output is not of the form that the problem describes."""
+
+
+def warn(message: str) -> None:
+    """Tell the user of something that was mended or left out on their behalf."""
+    warnings.warn(message, stacklevel=2)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """A list that, after the block, holds the text of each ``UserWarning`` raised in it. They are still shown."""
+    noted: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            yield noted
+    finally:
+        for warning in {str(warning.message): warning for warning in caught}.values():
+            warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+            if issubclass(warning.category, UserWarning):
+                noted.append(str(warning.message))
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> SimoptError:

@@ -4,8 +4,10 @@ from simopt.problem.arrays import Array
 from simopt.problem.budget import Allowance, Budget
 from simopt.problem.inputs import Inputs
 from simopt.problem.objective import Constraint, Objective
+from simopt.problem.parameter import Parameter
 from simopt.problem.problem import CallSettings, Family, Fidelity, Problem, Simulator
-from simopt.problem.space import Parameter, Space
+from simopt.problem.requirement import Requirement
+from simopt.problem.space import Space
 
 __all__ = [
     "Allowance",
@@ -19,6 +21,7 @@ __all__ = [
     "Objective",
     "Parameter",
     "Problem",
+    "Requirement",
     "Simulator",
     "Space",
 ]

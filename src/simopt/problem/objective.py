@@ -6,26 +6,42 @@ from typing import Any
 
 import numpy as np
 
-from simopt.errors import SimoptError
+from simopt.errors import SimoptError, warn
 from simopt.problem.arrays import Array, as_array
 
+MISFIT = "sum of squared residuals"
+UNNAMED = "y"
+"""The name of a calibration's series where the user gave none."""
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Objective:
     """The mean, or a quantile, of a loss per sample.
 
     The loss is ``loss(y)``, from a torch tensor (n, m) to (n,), or else the first output. Methods always
     minimise, so the losses and values that they see are multiplied by ``sign``.
+
+    A calibration has ``observed`` (r,) instead: its loss is the sum of the squared ``residuals`` of the first r
+    outputs. ``sigma`` is then (r,) too: 1 by default, and infinite where nothing was observed.
     """
 
     loss: Callable[[Any], Any] | None = None
     maximize: bool = False
     quantile: float | None = None
     name: str = "loss"
+    observed: Array | None = None
+    sigma: Array | None = None
 
     def __post_init__(self) -> None:
         if self.quantile is not None and not 0 < self.quantile < 1:
             raise SimoptError(f"The quantile is {self.quantile}. Give one between 0 and 1; the median is 0.5.")
+        if self.observed is not None:
+            if self.loss is not None or self.maximize:
+                raise SimoptError("With `observed`, the squared residuals are minimised. Remove `loss` and `maximize`.")
+            for name, values in zip(("observed", "sigma"), _measurements(self.observed, self.sigma), strict=True):
+                object.__setattr__(self, name, values)
+        elif self.sigma is not None:
+            raise SimoptError("`sigma` is the error of the observed values. Give `observed` too, or remove it.")
 
     @property
     def sign(self) -> float:
@@ -41,14 +57,23 @@ class Objective:
         """The quantile of the signed loss to minimise, or None for its mean."""
         return 1 - self.quantile if self.quantile is not None and self.maximize else self.quantile
 
+    def residuals(self, y: Any) -> Any:
+        """A calibration's ``(y - observed) / sigma``, (..., m) -> (..., r), for an array or a tensor."""
+        assert self.observed is not None and self.sigma is not None
+        like = getattr(y, "new_tensor", np.asarray)
+        return (y[..., : len(self.observed)] - like(self.observed)) / like(self.sigma)
+
     def signed(self, y: Any) -> Any:
         """The signed loss of a tensor of outputs, (n, m) -> (n,), keeping its gradient."""
+        if self.observed is not None:
+            return (self.residuals(y) ** 2).sum(-1)
         return self.sign * (y[:, 0] if self.loss is None else self.loss(y).reshape(len(y)))
 
     def losses(self, y: Array) -> Array:
         """The signed loss of simulated outputs, (n, m) -> (n,)."""
         if self.loss is None:
-            return self.sign * y[:, 0]
+            with np.errstate(over="ignore"):
+                return self.signed(y)
         import torch
 
         try:
@@ -71,6 +96,33 @@ class Objective:
         if not len(losses):
             return float("nan")
         return float(losses.mean() if self.level is None else np.quantile(losses, self.level))
+
+
+def _measurements(observed: Any, sigma: Any) -> tuple[Array, Array]:
+    """Both as flat arrays. A gap in the data, written as NaN, gets an infinite error."""
+    observed, sigma = as_array(observed, "`observed`"), as_array(1.0 if sigma is None else sigma, "`sigma`")
+    try:
+        sigma = sigma if sigma.size == observed.size else np.broadcast_to(sigma, observed.shape)
+    except ValueError:
+        raise SimoptError(
+            f"`sigma` has shape {sigma.shape} and `observed` {observed.shape}. Give one error, or one for each value."
+        ) from None
+    observed, sigma = observed.reshape(-1), sigma.reshape(-1)
+    gaps = np.isnan(observed)
+    if gaps.all() or np.isinf(observed).any():
+        raise SimoptError(f"`observed` must hold finite numbers, with NaN for a gap, but is {observed!r:.80}.")
+    if (wrong := ~(sigma > 0) & ~gaps).any():
+        raise SimoptError(
+            f"`sigma` is {sigma[wrong][0]:g} for observed value {wrong.argmax() + 1}. Give errors above zero."
+        )
+    if gaps.any():
+        warn(f"{gaps.sum()} of the {len(gaps)} observed values are missing, and are left out of the loss.")
+    return np.where(gaps, 0.0, observed), np.where(gaps, np.inf, sigma)
+
+
+def series(name: str, length: int) -> tuple[str, ...]:
+    """The names of the columns of ``y`` that hold an output of ``length`` numbers."""
+    return tuple(f"{name}[{index}]" for index in range(length))
 
 
 @dataclass(frozen=True)

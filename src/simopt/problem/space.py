@@ -1,136 +1,159 @@
-"""Named parameters, and the coordinates in which methods search them."""
+"""The designs that may be simulated: inside the bounds, on the levels, and meeting the known constraints."""
 
-import math
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from simopt.errors import SimoptError
+from simopt.errors import SimoptError, warn
 from simopt.problem.arrays import Array
+from simopt.problem.coordinates import ROUNDING, Coordinates
+from simopt.problem.parameter import STEPS_PER_RANGE, Parameter
+from simopt.problem.region import Region
+from simopt.problem.requirement import Requirement
 
-MAX_PARAMETERS = 1_000
-STEPS_PER_RANGE = 6
+MAX_LISTED = 20_000
+"""Up to this many combinations of levels are all tested, which makes ``snap``, ``sample`` and ``size`` exact."""
+REJECTION_ROUNDS = 20
+"""Random designs are projected once this many times the number wanted have been drawn and found invalid."""
 
 
-@dataclass(frozen=True)
-class Parameter:
-    """One number of a design, in the user's units. Equal bounds fix it.
+class Space(Coordinates):
+    """Search coordinates, and the known constraints that no simulated design may break.
 
-    ``start`` defaults to the middle of the bounds. ``step`` is a change that matters, in natural logarithms
-    if ``log``. It defaults to a sixth of the range, or with an open side to half the start's size.
+    ``require`` holds functions of ``psi`` that are at most zero for a valid design, SciPy's constraints, or
+    ``Requirement``s. If the parameters' starts break one, ``start`` is the nearest valid design instead, so the
+    origin is always valid.
+
+    Raises:
+        SimoptError: No valid design can be found.
     """
 
-    name: str
-    start: float | None = None
-    low: float = -math.inf
-    high: float = math.inf
-    log: bool = False
-    step: float | None = None
+    def __init__(self, parameters: Sequence[Parameter], require: Sequence[Any] = ()) -> None:
+        super().__init__(parameters)
+        self.requirements = tuple(
+            Requirement.of(given, f"require[{index}]", len(parameters)) for index, given in enumerate(require)
+        )
+        self._region = Region(self, self.requirements)
+        self.constrained = bool(len(self._region.equal))
+        """Whether there are known constraints."""
+        self.plain = not (self.constrained or self.discrete.any())
+        """Whether every design inside the bounds is valid."""
+        if self.constrained:
+            self._make_start_valid()
 
-    def __post_init__(self) -> None:
-        if fault := self._fault():
-            raise SimoptError(f"Parameter {self.name!r}: {fault}")
+    def _make_start_valid(self) -> None:
+        from simopt.problem import projection
 
-    def _fault(self) -> str | None:
-        low, high, start = self.low, self.high, self.start
-        if not low <= high:
-            return f"the lower bound {low:g} is above the upper bound {high:g}. Swap them."
-        if start is None and not (math.isfinite(low) and math.isfinite(high)):
-            return "it has an open bound and no start. Give it a start."
-        if start is not None and not math.isfinite(start):
-            return f"the start is {start}. Give a finite number."
-        if start is not None and not low <= start <= high:
-            return f"the start {start:g} is outside the bounds [{low:g}, {high:g}]. Move one of them."
-        if self.log and (-math.inf < low <= 0 or (start is not None and start <= 0)):
-            return "a log scale needs a start and bounds above zero. Raise them, or use a linear scale."
-        if self.step is not None and not 0 < self.step < math.inf:
-            return f"the step is {self.step:g}. Give a number above zero."
-        return None
-
-    def note(self, value: float) -> str:
-        """What a reader should know about ``value``: that it is fixed, or that a bound holds it back."""
-        if self.low == self.high:
-            return "fixed"
-        nearest = min(abs(self.warp(value) - self.warp(bound)) for bound in (self.low, self.high))
-        return "on a bound" if nearest <= 1e-6 * self.unit else ""
-
-    def warp(self, value: float) -> float:
-        """``value`` on the parameter's scale."""
-        if not self.log:
-            return value
-        return math.log(value) if value > 0 else -math.inf
-
-    @property
-    def first(self) -> float:
-        """The value that the search starts from."""
-        if self.start is not None or self.low == self.high:
-            return self.low if self.start is None else self.start
-        return math.sqrt(self.low * self.high) if self.log else (self.low + self.high) / 2
-
-    @property
-    def unit(self) -> float:
-        """The change, on the parameter's scale, that is 1 in search coordinates."""
-        if self.step is not None:
-            return self.step
-        width = self.warp(self.high) - self.warp(self.low)
-        if math.isfinite(width):
-            return width / STEPS_PER_RANGE
-        return 1.0 if self.log else abs(self.first) / 2 or 1.0
-
-
-class Space:
-    """The map between ``psi``, every parameter in the user's units, and a ``design`` in search coordinates.
-
-    Search coordinates leave out fixed parameters, put the start at the origin and count in each parameter's
-    unit, so no method sees the user's units. ``low`` and ``high`` are the bounds there, infinite if open.
-    """
-
-    def __init__(self, parameters: Sequence[Parameter]) -> None:
-        if len(parameters) > MAX_PARAMETERS:
+        region, origin, before = self._region, np.zeros(self.dimension), self.named(self.start)
+        if region.holds(origin):
+            return
+        breaches = region.breaches(region.values(origin))
+        broken = (breaches > region.slack(origin)) | (region.rows.strict & (region.values(origin) >= 0))
+        names = ", ".join(dict.fromkeys(np.array(region.rows.names)[broken if broken.any() else breaches > 0]))
+        listed = self.designs
+        found = projection.find(region) if listed is None else projection.nearest(region, origin, listed)
+        if found is None:
             raise SimoptError(
-                f"The problem has {len(parameters):,} parameters and the limit is {MAX_PARAMETERS:,}. "
-                "Move those that stay fixed into the simulator."
+                f"No design {'was found that meets' if listed is None else 'meets'} all of `require` inside the "
+                f"bounds; the start breaks {names}. Loosen the constraints or the bounds"
+                + (", or give a start that meets them." if listed is None else ".")
             )
-        self.parameters = tuple(parameters)
-        self.names = tuple(p.name for p in parameters)
-        if twice := [name for name, count in Counter(self.names).items() if count > 1]:
-            raise SimoptError(f"Parameter {twice[0]!r} is given twice. Rename or remove one.")
-        free = [p for p in parameters if p.low < p.high]
-        if not free:
-            raise SimoptError("No parameter is free to change. Give at least one a range.")
-        self.dimension = len(free)
-        self.start = np.array([p.first for p in parameters], dtype=np.float64)
-        self.free = np.array([p.low < p.high for p in parameters])
-        self._log = np.array([p.log for p in free])
-        self._unit = np.array([p.unit for p in free])
-        self._limits = np.array([[p.low, p.high] for p in free], dtype=np.float64).T
-        self.low = np.array([p.warp(p.low) - p.warp(p.first) for p in free]) / self._unit
-        self.high = np.array([p.warp(p.high) - p.warp(p.first) for p in free]) / self._unit
+        self._centre_on(self.to_psi(projection.settle(region, found)))
+        del self.designs
+        self._region = Region(self, self.requirements)
+        if any(p.start is not None for p in self.varying):
+            moved = {name: value for name, value in self.named(self.start).items() if value != before[name]}
+            shown = ", ".join(f"{n} = {v if isinstance(v, str) else format(v, '.6g')}" for n, v in moved.items())
+            warn(f"The start breaks {names}, so it was moved to the nearest valid design: {shown:.300}.")
 
-    def clip(self, design: Array) -> Array:
-        """The nearest design, or designs, inside the bounds."""
-        return np.minimum(np.maximum(design, self.low), self.high)
+    def snap(self, design: Array) -> Array:
+        """The nearest valid design, for one design or each of several. A valid design is left as it is.
+
+        Where the known constraints are not convex, or mix with many levels, the design is valid and near but
+        may not be the nearest. Mending a broken constraint takes milliseconds: screen many candidates with ``valid``.
+        """
+        rounded = self.round(design)
+        if not self.constrained:
+            return rounded
+        if rounded.ndim > 1:
+            return np.array([self.snap(one) for one in design]).reshape(rounded.shape)
+        from simopt.problem import projection
+
+        region, origin = self._region, np.zeros(self.dimension)
+        if region.holds(rounded):
+            return projection.settle(region, rounded) if rounded.any() else rounded
+        target = np.where(np.isfinite(design), design, np.nan_to_num(rounded, posinf=0, neginf=0))
+        if self.designs is not None:
+            return self.designs[projection.distances(region, target, self.designs).argmin()].copy()
+        found = projection.project(region, target)
+        if found is None or projection.distances(region, target, found) > projection.distances(region, target, origin):
+            found = projection.walk(region, target, origin)
+            again = projection.project(region, target, found)
+            if again is not None and np.less(*projection.distances(region, target, np.array([again, found]))):
+                found = again
+        return projection.settle(region, found) if found.any() else found
+
+    def valid(self, designs: Array) -> NDArray[np.bool_]:
+        """(n, dimension) -> (n,): whether each is inside the bounds, on the levels and meets the known constraints."""
+        rounded = self.round(designs)
+        valid = (np.abs(rounded - designs) <= ROUNDING).all(axis=1)
+        if self.constrained:
+            valid[valid] = self._region.met(rounded[valid])
+        return valid
 
     def contains(self, design: Array) -> bool:
-        return bool(np.all((self.low - 1e-9 <= design) & (design <= self.high + 1e-9)))
+        """Whether one design is valid."""
+        inside = bool(np.all((self.low - ROUNDING <= design) & (design <= self.high + ROUNDING)))
+        return inside and (self.plain or bool(self.valid(np.atleast_2d(design)).all()))
 
-    def to_psi(self, design: Array, *, clip: bool = True) -> Array:
-        """(dimension,) -> (parameters,). With ``clip``, never outside the bounds, whatever the rounding."""
-        start, change = self.start[self.free], design * self._unit
-        moved = start + change
-        moved[self._log] = start[self._log] * np.exp(np.clip(change[self._log], -600, 600))
-        psi = self.start.copy()
-        psi[self.free] = np.minimum(np.maximum(moved, self._limits[0]), self._limits[1]) if clip else moved
-        return psi
+    def inequalities(self, design: Array) -> Array:
+        """The known inequalities, met at or below zero, after ``round``: (k,) for one design, or (n, k)."""
+        return self._region.values(design)[..., ~self._region.equal]
 
-    def to_design(self, psi: Array) -> Array:
-        """(parameters,) -> (dimension,). Values on a log scale must be above zero."""
-        start, value = self.start[self.free], np.asarray(psi, dtype=np.float64)[self.free]
-        change = value - start
-        change[self._log] = np.log(value[self._log] / start[self._log])
-        return change / self._unit
+    def equalities(self, design: Array) -> Array:
+        """The known equalities, met at zero, after ``round``: (k,) for one design, or (n, k)."""
+        return self._region.values(design)[..., self._region.equal]
 
-    def named(self, psi: Array) -> dict[str, float]:
-        return dict(zip(self.names, psi.tolist(), strict=True))
+    def jacobians(self, design: Array) -> tuple[Array, Array]:
+        """The slopes (k, dimension) of the inequalities and of the equalities at one design. Categories have none."""
+        slopes = self._region.slopes(self.round(design))
+        return slopes[~self._region.equal], slopes[self._region.equal]
+
+    @cached_property
+    def designs(self) -> Array | None:
+        """Every valid design, (size, dimension); None if there are too many combinations to list."""
+        levels = [level for level in self.levels if level is not None] if self.combinations <= MAX_LISTED else []
+        if len(levels) < self.dimension:
+            return None
+        designs = self.round(np.stack(np.meshgrid(*levels, indexing="ij"), axis=-1).reshape(-1, self.dimension))
+        return designs[self.valid(designs)]
+
+    @property
+    def size(self) -> float:
+        """The number of valid designs, or an upper limit where ``designs`` is None. It may be infinite."""
+        return self.combinations if self.designs is None else len(self.designs)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        """(count, dimension) random valid designs, which may repeat. An open side ends 6 units from the start.
+
+        They are uniform, unless the known constraints leave so little room that they have to be projected.
+        """
+        if self.constrained and self.designs is not None:
+            return self.designs[rng.integers(len(self.designs), size=count)]
+        low, high = np.nan_to_num([self.low, self.high], neginf=-STEPS_PER_RANGE, posinf=STEPS_PER_RANGE)
+        # The levels at the ends get as wide a share as their neighbours.
+        low, high = (
+            low - (self.shift(low, 1) - self.round(low)) / 2,
+            high + (self.round(high) - self.shift(high, -1)) / 2,
+        )
+        found = np.empty((0, self.dimension))
+        for _ in range(1 if self._region.equal.any() else REJECTION_ROUNDS):
+            drawn = self.round(rng.uniform(low, high, (count, self.dimension)))
+            valid = self.valid(drawn)
+            found = np.vstack([found, drawn[valid]])
+            if len(found) >= count:
+                return found[:count]
+        return np.vstack([found, self.snap(drawn[~valid][: count - len(found)])])

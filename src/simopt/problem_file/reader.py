@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from simopt import testbed
-from simopt.errors import SimoptError, unknown
+from simopt.errors import SimoptError, noting_warnings, unknown
 from simopt.files.config import read_config
 from simopt.problem import Budget, Family, Fidelity, Inputs, Problem
 from simopt.problem_file import simulators
@@ -17,7 +17,18 @@ from simopt.problem_file.inputs import read_inputs
 from simopt.problem_file.parameters import read_space
 from simopt.problem_file.section import Section
 
-_KEYS = ("parameters", "simulator", "fidelities", "inputs", "family", "objective", "constraints", "budget")
+_KEYS = (
+    "parameters",
+    "simulator",
+    "fidelities",
+    "inputs",
+    "family",
+    "objective",
+    "constraints",
+    "budget",
+    "parallel",
+    "cluster",
+)
 _VERBATIM = ("command", "outputs", "columns")
 
 
@@ -42,9 +53,11 @@ def read_problem(path: str | os.PathLike[str]) -> Problem:
 def _read_family(path: Path) -> Family:
     if (path / "problem.yaml").is_file():
         path = path / "problem.yaml"
-    top = Section(read_config(path, _VERBATIM), path, keys=_KEYS)
-    draw_inputs = read_inputs(top)
-    problem = _problem(top, draw_inputs(np.random.default_rng(0)))
+    with noting_warnings() as noted:
+        top = Section(read_config(path, _VERBATIM), path, keys=_KEYS)
+        draw_inputs = read_inputs(top)
+        problem = _problem(top, draw_inputs(np.random.default_rng(0)))
+    problem = replace(problem, warnings=tuple(noted))
     if "family" not in top:
         return Family.of(problem)
     return Family(problem.name, lambda rng: replace(problem, inputs=draw_inputs(rng)))
@@ -54,7 +67,7 @@ def _problem(top: Section, inputs: Inputs) -> Problem:
     space = read_space(top.section("parameters"))
     if both := [name for name in inputs.names if name in space.names]:
         raise top.fault(f"{both[0]!r} is both a parameter and an input. Rename one.")
-    real = top.section("simulator", (*simulators.KEYS, "retries", "chunk"))
+    real = top.section("simulator", (*simulators.KEYS, "retries", "chunk", "deterministic", "max_seed"))
     cheaper = top.sections("fidelities", (*simulators.KEYS, "cost"))
     declared = real.names("outputs")
     goals = read_goals(top, space.names, declared)
@@ -84,6 +97,10 @@ def _problem(top: Section, inputs: Inputs) -> Problem:
         chunk=real.count("chunk", Problem.chunk, least=1),
         timeout=simulators.read_timeout(real) if "function" in real else None,
         retries=real.count("retries", 0, least=0),
+        deterministic=_flag(real, "deterministic"),
+        max_seed=real.count("max_seed", 0, least=1) or None,
+        parallel=top.count("parallel", 0, least=1) or None,
+        cluster=top.section("cluster").values if "cluster" in top else None,
         target=goals.target,
         identity={
             "simulator": written,
@@ -92,6 +109,15 @@ def _problem(top: Section, inputs: Inputs) -> Problem:
         },
     )
     return replace(problem, budget=_budget(top).or_else(problem.budget))
+
+
+def _flag(section: Section, key: str) -> bool | None:
+    if key not in section:
+        return None
+    words = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+    if (word := str(section[key]).casefold()) not in words:
+        raise section.fault(f"expected true or false, got {section[key]!r:.80}.", key)
+    return words[word]
 
 
 def _budget(top: Section) -> Budget:

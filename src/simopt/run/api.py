@@ -15,9 +15,11 @@ from simopt.simulation.execution import describe
 from simopt.simulation.outputs import Failure
 from simopt.simulation.records import Job
 
-Start = Sequence[float | None] | Mapping[str, float | None]
+Start = Sequence[float | str | None] | Mapping[str, float | str | None]
 Range = tuple[float | None, float | None] | None
 Bounds = Sequence[Range] | Mapping[str, Range] | None
+Values = Mapping[Any, Sequence[float] | Sequence[str]] | None
+Steps = Mapping[Any, float] | Sequence[float | None] | float | None
 
 
 def minimize(
@@ -26,13 +28,22 @@ def minimize(
     bounds: Bounds = None,
     *,
     log: Sequence[str | int] = (),
+    integers: Sequence[str | int] = (),
+    values: Values = None,
+    step: Steps = None,
+    require: Sequence[Any] = (),
     inputs: Any = None,
     outputs: Sequence[str] | None = None,
     loss: Callable[[Any], Any] | None = None,
+    observed: Any = None,
+    sigma: Any = None,
     maximize: bool = False,
     quantile: float | None = None,
     constraints: Sequence[Callable[[Any, Any], Any]] = (),
     target: float | None = None,
+    deterministic: bool | None = None,
+    max_seed: int | None = None,
+    parallel: int | None = None,
     fidelities: Sequence[tuple[Simulator, float]] = (),
     max_samples: int | None = None,
     max_designs: int | None = None,
@@ -57,13 +68,25 @@ def minimize(
         start: The first design, as a list or by name. None is the middle of a parameter's bounds.
         bounds: ``(low, high)`` per parameter, as a list or by name. None is an open side; equal bounds fix it.
         log: The names or indices of parameters to search on a log scale.
+        integers: The names or indices of parameters that are whole numbers.
+        values: By name or index, the only values that a parameter may take; its bounds are then None. Numbers are
+            ordered. Texts are categories: ``psi`` holds the index, and ``params`` the text.
+        step: By name or index, a change that matters. By default, a sixth of the range.
+        require: Constraints known in advance, which no simulated design breaks: functions of ``psi`` that must be
+            at most 0, or SciPy's ``LinearConstraint`` and ``NonlinearConstraint``, equalities included.
         inputs: ``draw(n, rng) -> (n, k)``, a table of rows, or ``scipy.stats`` distributions by name.
         outputs: Names for the columns of the output; from a dict, these are picked in this order.
         loss: From a torch tensor of outputs (n, m) to (n,). Without it, the first output.
+        observed: Data to calibrate against. A run returns as many numbers, and the loss is
+            ``sum(((y - observed) / sigma)**2)``. A dict matches outputs by name.
+        sigma: The errors of ``observed``: one number, or one for each value.
         maximize: Look for the highest value instead.
         quantile: Optimise this quantile of the loss instead of its mean; 0.5 is the median.
         constraints: Functions ``c(psi, y)`` of arrays, giving a number or one per sample. Each means E[c] <= 0.
         target: Stop once fresh samples confirm that the objective is this good.
+        deterministic: Whether the same design and inputs always give the same output. By default, it is guessed.
+        max_seed: The largest seed that the simulator takes.
+        parallel: Keep this many jobs running, and plan from whatever has finished.
         fidelities: Cheaper models for ``mf_scout``, each ``(simulate, cost)`` with the real simulator's cost 1.
         max_samples: A hard limit, the final check included. With no limit at all: 30,000 samples, 300 designs.
         max_designs: A hard limit on distinct designs.
@@ -88,13 +111,22 @@ def minimize(
         start=start,
         bounds=bounds,
         log=log,
+        integers=integers,
+        values=values,
+        step=step,
+        require=require,
         inputs=inputs,
         outputs=outputs,
         loss=loss,
+        observed=observed,
+        sigma=sigma,
         maximize=maximize,
         quantile=quantile,
         constraints=constraints,
         target=target,
+        deterministic=deterministic,
+        max_seed=max_seed,
+        parallel=parallel,
         fidelities=fidelities,
         timeout=timeout,
         retries=retries,
@@ -127,13 +159,22 @@ class Optimizer:
         bounds: Bounds = None,
         *,
         log: Sequence[str | int] = (),
+        integers: Sequence[str | int] = (),
+        values: Values = None,
+        step: Steps = None,
+        require: Sequence[Any] = (),
         inputs: Any = None,
         outputs: Sequence[str] | None = None,
         loss: Callable[[Any], Any] | None = None,
+        observed: Any = None,
+        sigma: Any = None,
         maximize: bool = False,
         quantile: float | None = None,
         constraints: Sequence[Callable[[Any, Any], Any]] = (),
         target: float | None = None,
+        deterministic: bool | None = None,
+        max_seed: int | None = None,
+        parallel: int | None = None,
         max_samples: int | None = None,
         max_designs: int | None = None,
         method: str = "auto",
@@ -148,13 +189,22 @@ class Optimizer:
             start=start,
             bounds=bounds,
             log=log,
+            integers=integers,
+            values=values,
+            step=step,
+            require=require,
             inputs=inputs,
             outputs=outputs,
             loss=loss,
+            observed=observed,
+            sigma=sigma,
             maximize=maximize,
             quantile=quantile,
             constraints=constraints,
             target=target,
+            deterministic=deterministic,
+            max_seed=max_seed,
+            parallel=parallel,
         )
         budget = Budget(max_samples, max_designs)
         self._session = open_session(

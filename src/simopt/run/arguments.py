@@ -1,34 +1,47 @@
 """The arguments of ``minimize`` and ``Optimizer`` as a ``Problem``."""
 
 import math
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from simopt.errors import SimoptError, unknown
+from simopt.errors import SimoptError, noting_warnings, unknown
 from simopt.problem import Constraint, Fidelity, Inputs, Objective, Parameter, Problem, Simulator, Space
-from simopt.problem.arrays import as_count, as_number
+from simopt.problem.arrays import as_array, as_count, as_number
+from simopt.problem.objective import MISFIT, UNNAMED, series
 
 
 def build_problem(
     simulate: Simulator,
     *,
     start: Any,
-    bounds: Any,
-    log: Sequence[str | int],
-    inputs: Any,
-    outputs: Sequence[str] | None,
-    loss: Any,
-    maximize: bool,
-    quantile: float | None,
-    constraints: Any,
-    target: float | None,
+    bounds: Any = None,
+    log: Sequence[str | int] = (),
+    integers: Sequence[str | int] = (),
+    values: Any = None,
+    step: Any = None,
+    require: Any = (),
+    inputs: Any = None,
+    outputs: Sequence[str] | None = None,
+    loss: Any = None,
+    observed: Any = None,
+    sigma: Any = None,
+    maximize: bool = False,
+    quantile: float | None = None,
+    constraints: Any = (),
+    target: float | None = None,
+    deterministic: bool | None = None,
+    max_seed: int | None = None,
+    parallel: int | None = None,
     fidelities: Sequence[tuple[Simulator, float]] = (),
     timeout: float | None = None,
     retries: int = 0,
 ) -> Problem:
     constraints = _listed(constraints, "constraints")
+    if any(hasattr(constraint, "lb") for constraint in constraints):
+        raise SimoptError("SciPy's constraints are known without simulating. Give them as `require` instead.")
     cheaper = [_pair(pair, "A fidelity", "(simulator, cost)") for pair in _listed(fidelities, "fidelities")]
     functions = [("simulate", simulate), *(("A constraint", c) for c in constraints)]
     for what, function in [*functions, *(("A fidelity", f) for f, _ in cheaper), ("The loss", loss or len)]:
@@ -36,19 +49,33 @@ def build_problem(
             raise SimoptError(f"{what} must be a function, but got {function!r:.80}.")
     if timeout is not None and not as_number(timeout, "The timeout") > 0:
         raise SimoptError(f"The timeout is {timeout}. Give seconds above zero.")
-    names = tuple(map(str, _listed(outputs, "outputs"))) or None
+    if deterministic is not None and not isinstance(deterministic, bool | np.bool_):
+        raise SimoptError(f"deterministic must be True, False or None, but got {deterministic!r:.80}.")
+    names = tuple(map(str, _listed(outputs, "outputs")))
     quantile = None if quantile is None else as_number(quantile, "The quantile")
+    title = names[0] if names and loss is None else "loss"
+    if observed is not None:
+        title, (names, observed, sigma) = MISFIT, _calibration(names, observed, sigma)
+    known = [require] if isinstance(require, dict) or hasattr(require, "lb") else _listed(require, "require")
+    with noting_warnings() as noted:
+        space = Space(_parameters(start, bounds, log, integers, values, step), known)
+        objective = Objective(loss, bool(maximize), quantile, title, observed, sigma)
+        drawn = _inputs(inputs)
     return Problem(
         "the problem",
-        _space(start, bounds, _listed(log, "log")),
+        space,
         simulate,
-        _inputs(inputs),
-        Objective(loss, bool(maximize), quantile, names[0] if names and loss is None else "loss"),
+        drawn,
+        objective,
         tuple(Constraint(function, f"Constraint {index}") for index, function in enumerate(constraints)),
-        names,
+        names or None,
         tuple(sorted((Fidelity(f, as_number(c, "A fidelity's cost")) for f, c in cheaper), key=lambda f: -f.cost)),
         timeout=timeout,
         retries=as_count(retries, "retries", least=0),
+        deterministic=None if deterministic is None else bool(deterministic),
+        max_seed=None if max_seed is None else as_count(max_seed, "max_seed"),
+        parallel=None if parallel is None else as_count(parallel, "parallel"),
+        warnings=tuple(noted),
         target=None if target is None else as_number(target, "The target"),
     )
 
@@ -72,33 +99,81 @@ def _pair(values: Any, what: str, form: str) -> tuple[Any, Any]:
     return first, second
 
 
-def _space(start: Any, bounds: Any, log: list[Any]) -> Space:
+def _parameters(start: Any, bounds: Any, log: Any, integers: Any, values: Any, step: Any) -> list[Parameter]:
     if not isinstance(start, Mapping):
-        values = [start] if np.isscalar(start) else _listed(start, "start")
-        start = {f"psi{index}": value for index, value in enumerate(values)}
+        firsts = [start] if np.isscalar(start) else _listed(start, "start")
+        start = {f"psi{index}": value for index, value in enumerate(firsts)}
     names = [str(name) for name in start]
     if not names:
         raise SimoptError("start is empty. Give a value for each parameter.")
-    if not isinstance(bounds, Mapping):
-        pairs = [None] * len(names) if bounds is None else _listed(bounds, "bounds")
-        if len(pairs) != len(names):
-            raise SimoptError(
-                f"bounds needs a (low, high) for each parameter: expected {len(names)}, got {len(pairs)}."
-            )
-        bounds = dict(zip(names, pairs, strict=True))
-    logs = [names[key] if isinstance(key, int) and 0 <= key < len(names) else key for key in log]
-    for name in (*bounds, *logs):
-        if name not in names:
-            raise unknown("parameter", name, names)
+    logs, whole = _chosen(log, names, "log"), _chosen(integers, names, "integers")
+    pairs = _by_name(bounds, names, "bounds", "a (low, high)")
+    lists = _by_name(values, names, "values", "a list or None")
+    steps = _by_name([step] * len(names) if np.isscalar(step) else step, names, "step", "a number or None")
     parameters = []
     for name, value in zip(names, start.values(), strict=True):
-        pair = bounds.get(name)
-        low, high = (None, None) if pair is None else _pair(pair, f"The bounds of {name}", "(low, high)")
+        low, high = _pair(pairs[name], f"The bounds of {name}", "(low, high)") if name in pairs else (None, None)
+        size = as_number(steps[name], f"The step of {name}") if name in steps else None
+        if name in lists:
+            if low is not None or high is not None:
+                raise SimoptError(f"Parameter {name!r} has both values and bounds. Give None as its bounds.")
+            if isinstance(lists[name], str | set | frozenset):  # a set's order changes from one process to the next
+                raise SimoptError(f"The values of {name} must be a list, but got {lists[name]!r:.80}.")
+            listed = _listed(lists[name], f"The values of {name}")
+            parameters.append(Parameter.among(name, listed, value, log=name in logs, step=size, integer=name in whole))
+            continue
         low = -math.inf if low is None else as_number(low, f"The lower bound of {name}")
         high = math.inf if high is None else as_number(high, f"The upper bound of {name}")
         first = None if value is None else as_number(value, f"The start of {name}")
-        parameters.append(Parameter(name, first, low, high, name in logs))
-    return Space(parameters)
+        parameters.append(Parameter(name, first, low, high, name in logs, size, name in whole))
+    return parameters
+
+
+def _name(key: Any, names: list[str]) -> str:
+    """The parameter that a name or an index stands for."""
+    if isinstance(key, numbers.Integral) and -len(names) <= int(key) < len(names):
+        return names[int(key)]
+    if key not in names:
+        raise unknown("parameter", key, names)
+    return key
+
+
+def _chosen(keys: Any, names: list[str], what: str) -> set[str]:
+    """The parameters in a list of names or indices, or in a mask such as SciPy's ``integrality``."""
+    keys = _listed(keys, what)
+    if keys and all(isinstance(key, bool | np.bool_) for key in keys):
+        return {name for name, chosen in _by_name(keys, names, what, "True or False").items() if chosen}
+    return {_name(key, names) for key in keys}
+
+
+def _by_name(given: Any, names: list[str], what: str, form: str) -> dict[str, Any]:
+    """From a mapping by name or index, or a list with an item for each parameter. Those with None are left out."""
+    if not isinstance(given, Mapping):
+        items = [None] * len(names) if given is None else _listed(given, what)
+        if len(items) != len(names):
+            raise SimoptError(f"{what} needs {form} for each parameter: expected {len(names)}, got {len(items)}.")
+        given = dict(zip(names, items, strict=True))
+    named = {_name(key, names): item for key, item in given.items()}
+    return {name: item for name, item in named.items() if item is not None}
+
+
+def _calibration(outputs: tuple[str, ...], observed: Any, sigma: Any) -> tuple[tuple[str, ...], Any, Any]:
+    """The columns of ``y``, those that are matched first, and the observed values and their errors in that order."""
+    if not (isinstance(observed, Mapping) or hasattr(observed, "columns")):
+        size = as_array(observed, "`observed`").size
+        matched = outputs if len(outputs) == size else (*series(outputs[0] if outputs else UNNAMED, size), *outputs[1:])
+        return matched, observed, sigma
+    data = {str(name): as_array(values, f"`observed` for {name}") for name, values in dict(observed).items()}
+    if not data:
+        raise SimoptError("`observed` is empty. Give the values to match.")
+    if isinstance(sigma, Mapping) or hasattr(sigma, "columns"):
+        errors = {str(name): as_array(values, f"`sigma` for {name}") for name, values in dict(sigma).items()}
+        if set(errors) != set(data) or any(errors[name].size not in (1, data[name].size) for name in data):
+            raise SimoptError(f"`sigma` must have one error, or one for each value, for each of {list(data)}.")
+        sigma = np.concatenate([np.resize(errors[name], data[name].size) for name in data])
+    columns = [c for name, values in data.items() for c in (series(name, values.size) if values.ndim else [name])]
+    others = [name for name in outputs if name not in data]
+    return (*columns, *others), np.concatenate([values.reshape(-1) for values in data.values()]), sigma
 
 
 def _inputs(inputs: Any) -> Inputs:

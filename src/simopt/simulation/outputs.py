@@ -12,6 +12,7 @@ from simopt.problem.arrays import as_array
 from simopt.simulation.records import Outcome
 
 MAX_OUTPUTS = 1_000
+"""Of those that the problem does not name: more are likely to be samples along the wrong axis."""
 
 
 @dataclass(frozen=True)
@@ -75,16 +76,18 @@ class Layout:
         if output.ndim == 0 and self.single is not None and not np.isfinite(output):
             assert self.names is not None  # a lone NaN is how many simulators give up on a whole run
             return np.full((samples, len(self.names)), np.nan), self.names, self.single
+        if self.names and samples == 1 and output.size == len(self.names) > 1 and output.shape[0] > 1:
+            return output.reshape(1, -1), self.names, True
         y = output.reshape(-1, 1) if output.ndim < 2 else output
         width = len(self.names) if self.names else y.shape[1]
         if y.shape != (samples, width) or not width:
-            expected = f"({samples}, {width}) for {list(self.names)}" if self.names else f"({samples}, m)"
+            expected = f"({samples}, {width}) for {list(self.names)!s:.200}" if self.names else f"({samples}, m)"
             if not self.names or width == 1:
                 expected = f"({samples},) or {expected}"
             raise OutputError(
                 f"The simulator's output has the wrong shape: expected {expected}, got {output.shape}. "
                 "Return a row for each row of x, or a single number from every run."
             )
-        if width > MAX_OUTPUTS:
+        if width > MAX_OUTPUTS and not self.names:
             raise OutputError(f"The simulator gave {width:,} outputs; the limit is {MAX_OUTPUTS:,}. Return fewer.")
         return y, self.names or tuple(f"y{index}" for index in range(width)), output.ndim == 0
