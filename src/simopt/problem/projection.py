@@ -8,6 +8,7 @@ approximation (Duran and Grossmann 1986). Both are local: where they fail, a wal
 import warnings
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import optimize
 
 from simopt.problem.arrays import Array
@@ -139,7 +140,7 @@ def _slide(region: Region, target: Array, design: Array) -> Array | None:
     return next((end for end in restored if region.holds(end)), None)
 
 
-def _independent(slopes: Array, rows: Array) -> Array:
+def _independent(slopes: Array, rows: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Those of ``rows`` that are not combinations of the ones before."""
     kept = np.zeros(len(rows), dtype=bool)
     for row in np.flatnonzero(rows & slopes.any(axis=1)):
@@ -191,7 +192,7 @@ def _choose_levels(region: Region, target: Array, design: Array) -> Array | None
     for index in np.flatnonzero(listed):
         options[owners == index, index] = box.levels[index]
     effects = (region.values(options) - values).T
-    allowed = np.isfinite(effects).all(axis=0)
+    allowed = np.asarray(np.isfinite(effects).all(axis=0))
     effects[:, ~allowed] = 0
 
     def rows(moves: Array | float, costs: Array | float, picks: Array | float, height: int) -> Array:

@@ -69,7 +69,7 @@ class Region:
         """(n, dimension) -> (n,): whether rounded designs meet every constraint, to within rounding."""
         values = self.values(designs)
         breaches = self.breaches(values)
-        near = (breaches <= NEAR * self.scale).all(axis=1) & (values[:, self.rows.strict] < 0).all(axis=1)
+        near = np.asarray((breaches <= NEAR * self.scale).all(axis=1) & (values[:, self.rows.strict] < 0).all(axis=1))
         for index in np.flatnonzero(near & breaches.any(axis=1)):
             near[index] = (breaches[index] <= self.slack(designs[index])).all()
         return near

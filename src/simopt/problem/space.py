@@ -99,7 +99,7 @@ class Space(Coordinates):
     def valid(self, designs: Array) -> NDArray[np.bool_]:
         """(n, dimension) -> (n,): whether each is inside the bounds, on the levels and meets the known constraints."""
         rounded = self.round(designs)
-        valid = (np.abs(rounded - designs) <= ROUNDING).all(axis=1)
+        valid = np.asarray((np.abs(rounded - designs) <= ROUNDING).all(axis=1))
         if self.constrained:
             valid[valid] = self._region.met(rounded[valid])
         return valid
