@@ -1,14 +1,14 @@
-"""The record of a run: a SQLite file in which every finished job is stored at once.
+"""The record of a run: a SQLite database in which every finished job is stored at once.
 
-docs/reference.md describes the format. While a run writes, the file has a write-ahead log: a commit then
-survives the death of the process without waiting for the disk, and a power cut cannot corrupt it.
+docs/reference.md describes the format, and ``store`` how it is kept safe on any file system.
 """
 
 import json
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from simopt.errors import SimoptError
 from simopt.problem import Array
 from simopt.simulation.lock import FolderLock
 from simopt.simulation.records import Outcome, Request
+from simopt.simulation.store import Change, Store
 
 FORMAT = 2
 APPLICATION = 0x53494D4F  # "SIMO"
@@ -34,7 +35,8 @@ CREATE TABLE requests (
 );
 CREATE TABLE outcomes (
     call INTEGER, position INTEGER, first INTEGER, samples INTEGER NOT NULL, y BLOB NOT NULL, names TEXT NOT NULL,
-    single INTEGER NOT NULL, error TEXT, seconds REAL NOT NULL, ended REAL, PRIMARY KEY (call, position, first)
+    single INTEGER NOT NULL, error TEXT, seconds REAL NOT NULL, ended REAL, details TEXT,
+    PRIMARY KEY (call, position, first)
 );
 PRAGMA application_id = {APPLICATION};
 PRAGMA user_version = {FORMAT};
@@ -46,15 +48,22 @@ ALTER TABLE calls ADD COLUMN turn INTEGER;
 UPDATE calls SET turn = call WHERE summary NOTNULL;
 CREATE INDEX turns ON calls (turn);
 ALTER TABLE outcomes ADD COLUMN ended REAL;
+ALTER TABLE outcomes ADD COLUMN details TEXT;
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
-# Temporary views hide the tables of the same names, and leave the file as it is.
-_VIEW_FORMAT_1 = """
-CREATE TEMP VIEW calls AS SELECT call, plan, summary, iif(summary ISNULL, NULL, call) AS turn FROM main.calls;
-CREATE TEMP VIEW outcomes AS SELECT call, position, first, samples, y, names, single, error, seconds, NULL AS ended
-    FROM main.outcomes;
-"""
+_TABLES = ("facts", "calls", "requests", "outcomes")
+# The names, and the order of the values, are part of the format: the log holds them.
+_STATEMENTS = {
+    "fact": "REPLACE INTO facts VALUES (?, ?)",
+    "call": "INSERT INTO calls VALUES (?, ?, NULL, NULL)",
+    "request": "INSERT INTO requests VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+    "outcome": "INSERT INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+    "summary": "UPDATE calls SET summary = ?, turn = (SELECT ifnull(max(turn) + 1, 0) FROM calls) WHERE call = ?",
+    **{f"forget {table}": f"DELETE FROM {table}" for table in _TABLES},
+}
+_DETAILS = [field for field in fields(Outcome) if field.name not in ("y", "names", "single", "error", "seconds")]
+"""The fields of an outcome that have no column. Those that differ from their defaults are stored as JSON."""
 
 
 @dataclass(frozen=True)
@@ -81,145 +90,87 @@ class Span(NamedTuple):
 
 
 class Ledger:
-    """Opens the ledger of ``folder``. Writing creates or migrates the ledger, and locks the folder.
+    """Opens the ledger of ``folder``, or a temporary one. Writing locks the folder.
 
-    Without a folder, the ledger is a temporary file that SQLite makes once its cache is full, and removes.
+    A reader sees the run as it was on opening, and changes nothing. The first write migrates format 1.
     """
 
     def __init__(self, folder: Path | None, *, write: bool = True) -> None:
-        self.folder = folder and folder.absolute()  # a simulator may change the working folder
-        self._lock: FolderLock | None = None
+        self.folder = folder = folder and folder.absolute()  # a simulator may change the working folder
         if folder is not None and not write and not (folder / FILE).is_file():
             raise SimoptError(f"{folder} is not a run folder: it has no {FILE}. Give the run_dir of a run.")
-        with self._guard():
+        with self._guard(), ExitStack() as stack:
+            confirm = None
             if folder is not None and write:
                 folder.mkdir(parents=True, exist_ok=True)
-                self._lock = FolderLock(folder)
-            address = f"{(folder / FILE).resolve().as_uri()}?mode={'rwc' if write else 'ro'}" if folder else ""
-            self._database = sqlite3.connect(address, 60, check_same_thread=False, uri=True)
-        try:
-            self._check_format(write)
-        except BaseException:
-            self._release()
-            raise
+                lock = FolderLock(folder)
+                stack.callback(lock.release)
+                confirm = lock.confirm
+            self._store = Store(folder and folder / FILE, _STATEMENTS, partial(self._prepare, create=write), confirm)
+            stack.callback(self._store.close)
+            self._resources = stack.pop_all()
 
-    def _check_format(self, write: bool) -> None:
-        with self._guard():
-            if write and not self._rows("SELECT name FROM sqlite_master"):
-                self._database.executescript(_SCHEMA)
-            if self._rows("PRAGMA application_id") != [(APPLICATION,)]:
-                raise SimoptError(f"{self.folder}/{FILE} is not a simopt ledger. Choose another run folder.")
-            if (version := self._rows("PRAGMA user_version")[0][0]) not in (1, FORMAT):
-                raise SimoptError(
-                    f"The run in {self.folder} has format {version}, and this simopt reads up to format {FORMAT}. "
-                    "Upgrade simopt."
-                )
-            if version == 1:
-                self._database.executescript(_MIGRATE_FORMAT_1 if write else _VIEW_FORMAT_1)
-            if self.folder is None:
-                self._database.execute("PRAGMA journal_mode = MEMORY")
-            elif write:
-                self._database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL")
+    def _prepare(self, database: sqlite3.Connection, *, create: bool) -> None:
+        if create and not database.execute("SELECT name FROM sqlite_master").fetchall():
+            database.executescript(_SCHEMA)
+        if database.execute("PRAGMA application_id").fetchone() != (APPLICATION,):
+            raise SimoptError(f"{self.folder}/{FILE} is not a simopt ledger. Choose another run folder.")
+        if (version := database.execute("PRAGMA user_version").fetchone()[0]) not in (1, FORMAT):
+            raise SimoptError(
+                f"The run in {self.folder} has format {version}, and this simopt reads up to format {FORMAT}. "
+                "Upgrade simopt."
+            )
+        if version == 1:
+            database.executescript(_MIGRATE_FORMAT_1)
 
     def close(self) -> None:
-        if self._lock is not None:
-            with suppress(sqlite3.Error):  # back to a single file, unless someone is reading it
-                self._database.executescript("PRAGMA busy_timeout = 0; PRAGMA journal_mode = DELETE")
-        self._release()
-
-    def _release(self) -> None:
-        self._database.close()
-        if self._lock is not None:
-            self._lock.release()
+        self._resources.close()
 
     @contextmanager
     def _guard(self) -> Iterator[None]:
         try:
             yield
         except (sqlite3.Error, OSError) as error:
+            if self.folder is None:
+                raise SimoptError(f"Cannot store the run: {error}. Point TMPDIR at a disk with free space.") from error
             raise SimoptError(
-                f"Cannot use the run folder {self.folder}: {error}. It must be a writable folder with free space; "
-                f"if its {FILE} is damaged, restore a copy or choose another folder."
+                f"Cannot use the run folder {self.folder}: {error}. It must be a writable folder with free space, as "
+                f"must TMPDIR; if its {FILE} is damaged, restore a copy or choose another folder."
             ) from error
 
     def _rows(self, query: str, *values: Any) -> list[Any]:
         with self._guard():
-            return self._database.execute(query, values).fetchall()
+            return self._store.database.execute(query, values).fetchall()
 
-    @contextmanager
-    def _writing(self) -> Iterator[sqlite3.Connection]:
-        with self._guard(), self._database:
-            yield self._database
+    def _write(self, facts: dict[str, Any], *changes: Change) -> None:
+        with self._guard():
+            self._store.write(*changes, ("fact", [(name, json.dumps(value)) for name, value in facts.items()]))
 
     def get(self, name: str, default: Any = None) -> Any:
         found = self._rows("SELECT value FROM facts WHERE name = ?", name)
         return json.loads(found[0][0]) if found else default
 
     def put(self, **facts: Any) -> None:
-        with self._writing() as database:
-            self._put(database, facts)
-
-    @staticmethod
-    def _put(database: sqlite3.Connection, facts: dict[str, Any]) -> None:
-        database.executemany("REPLACE INTO facts VALUES (?, ?)", [(k, json.dumps(v)) for k, v in facts.items()])
+        self._write(facts)
 
     def begin_call(self, call: StoredCall) -> None:
         """Store a call's plan and requests, and any outcomes that it already has, all or nothing."""
-        with self._writing() as database:
-            database.execute("INSERT INTO calls VALUES (?, ?, NULL, NULL)", (call.number, json.dumps(call.plan)))
-            database.executemany(
-                "INSERT INTO requests VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-                (
-                    (
-                        call.number,
-                        position,
-                        _pack(r.design),
-                        _pack(psi),
-                        len(r.x),
-                        _pack(r.x),
-                        r.seed,
-                        r.fidelity,
-                    )
-                    for position, (r, psi) in enumerate(zip(call.requests, call.psi, strict=True))
-                ),
-            )
-            for place, outcome in call.outcomes.items():
-                self._add(database, call.number, place, outcome)
+        requests = [
+            (call.number, position, _pack(r.design), _pack(psi), len(r.x), _pack(r.x), r.seed, r.fidelity)
+            for position, (r, psi) in enumerate(zip(call.requests, call.psi, strict=True))
+        ]
+        outcomes = [_row(call.number, place, outcome, None) for place, outcome in call.outcomes.items()]
+        self._write({}, ("call", [(call.number, json.dumps(call.plan))]), ("request", requests), ("outcome", outcomes))
 
     def add_outcome(self, call: int, place: tuple[int, int], outcome: Outcome, **facts: Any) -> None:
         """Store a job's outcome. The fact ``seconds``, the age of the run, is also kept as the time when it ended."""
-        with self._writing() as database:
-            self._add(database, call, place, outcome, facts.get("seconds"))
-            self._put(database, facts)
-
-    @staticmethod
-    def _add(
-        database: sqlite3.Connection, call: int, place: tuple[int, int], outcome: Outcome, ended: float | None = None
-    ) -> None:
-        error = outcome.error and outcome.error.encode(errors="replace").decode()
-        fields = (
-            len(outcome.y),
-            _pack(outcome.y),
-            json.dumps(outcome.names),
-            outcome.single,
-            error,
-            outcome.seconds,
-            ended,
-        )
-        database.execute("INSERT INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", (call, *place, *fields))
+        self._write(facts, ("outcome", [_row(call, place, outcome, facts.get("seconds"))]))
 
     def end_call(self, call: int, summary: dict[str, Any], **facts: Any) -> None:
-        with self._writing() as database:
-            database.execute(
-                "UPDATE calls SET summary = ?, turn = (SELECT ifnull(max(turn) + 1, 0) FROM calls) WHERE call = ?",
-                (json.dumps(summary), call),
-            )
-            self._put(database, facts)
+        self._write(facts, ("summary", [(json.dumps(summary), call)]))
 
     def forget(self) -> None:
-        with self._writing() as database:
-            for table in ("facts", "calls", "requests", "outcomes"):
-                database.execute(f"DELETE FROM {table}")
+        self._write({}, *((f"forget {table}", [()]) for table in _TABLES))
 
     def calls(self) -> Iterator[StoredCall]:
         """Every call in the order in which they began, read one at a time."""
@@ -229,18 +180,14 @@ class Ledger:
         """One call, with its samples."""
         [(plan, summary, turn)] = self._rows("SELECT plan, summary, turn FROM calls WHERE call = ?", number)
         rows = self._rows("SELECT * FROM requests WHERE call = ? ORDER BY position", number)
+        outcomes = self._rows("SELECT * FROM outcomes WHERE call = ? ORDER BY position, first", number)
         return StoredCall(
             number,
             json.loads(plan),
             json.loads(summary) if summary else None,
             [Request(_unpack(row[2]), _unpack(row[5], row[4]), row[6], row[7]) for row in rows],
             [_unpack(row[3]) for row in rows],
-            {
-                (position, first): Outcome(_unpack(y, n), tuple(json.loads(names)), bool(single), error, seconds)
-                for _, position, first, n, y, names, single, error, seconds, _ in self._rows(
-                    "SELECT * FROM outcomes WHERE call = ? ORDER BY position, first", number
-                )
-            },
+            {(row[1], row[2]): _outcome(*row[3:]) for row in outcomes},
             turn,
         )
 
@@ -266,6 +213,20 @@ class Ledger:
     def errors(self) -> list[tuple[str, int]]:
         """Each distinct error message with the number of runs that gave it, the earliest first."""
         return self._rows("SELECT error, count(*) FROM outcomes WHERE error NOTNULL GROUP BY error ORDER BY min(call)")
+
+
+def _row(call: int, place: tuple[int, int], outcome: Outcome, ended: float | None) -> tuple[Any, ...]:
+    error = outcome.error and outcome.error.encode(errors="replace").decode()
+    details = {f.name: value for f in _DETAILS if (value := getattr(outcome, f.name)) is not f.default}
+    output = len(outcome.y), _pack(outcome.y), json.dumps(outcome.names), outcome.single
+    return call, *place, *output, error, outcome.seconds, ended, json.dumps(details) if details else None
+
+
+def _outcome(
+    samples: int, y: bytes, names: str, single: int, error: str | None, seconds: float, _: Any, details: str | None
+) -> Outcome:
+    more = json.loads(details) if details else {}
+    return Outcome(_unpack(y, samples), tuple(json.loads(names)), bool(single), error, seconds, **more)
 
 
 def _pack(values: Array) -> bytes:
