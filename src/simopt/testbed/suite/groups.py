@@ -2,11 +2,12 @@
 
 import zlib
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from simopt.errors import unknown
-from simopt.testbed.suite import PARTS, SIZE, flaws, landscapes, limited, suite_problem, systems
+from simopt.testbed.suite import PARTS, SIZE, calibrations, flaws, landscapes, limited, spaces, suite_problem, systems
 from simopt.testbed.suite.task import Landscape, Size, Task, noisy_task
 
 Builder = Callable[[str, Size, np.random.Generator], Task]
@@ -60,6 +61,31 @@ _GENERATED: dict[str, list[tuple[str, Builder, Size]]] = {
         ("project", systems.project, Size(8, 200, 10)),
         ("reliability", systems.reliability, Size(5, 120, 100)),
         ("control", systems.control, Size(4, 60, 50)),
+    ],
+    "mixed": [
+        ("integers", partial(spaces.mixed, kinds="iiirr"), Size(5, 40)),
+        ("categories", partial(spaces.mixed, kinds="ccrr"), Size(4, 50)),
+        ("all_discrete", partial(spaces.mixed, kinds="iillc"), Size(5, 40)),
+        ("every_kind", partial(spaces.mixed, kinds="ilcrr"), Size(5, 60, 10, "own", 0.02)),
+    ],
+    "known_constraints": [
+        ("in_order", spaces.in_order, Size(6, 35)),
+        ("mixture", spaces.mixture, Size(5, 25)),
+        ("curved_region", spaces.curved_region, Size(4, 25)),
+        ("in_order", spaces.in_order, Size(5, 120, 10, "own", 0.02)),
+        ("mixture", spaces.mixture, Size(6, 100, 10, "common", 0.02)),
+    ],
+    "calibration": [
+        ("ringing", calibrations.ringing, Size(5, 30)),
+        ("compartments", calibrations.compartments, Size(5, 20)),
+        ("spectrum", calibrations.spectrum, Size(8, 30)),
+        ("outbreak", calibrations.outbreak, Size(4, 20)),
+    ],
+    "noisy_calibration": [
+        ("ringing", calibrations.ringing, Size(5, 100, 1, "own", 0.4)),
+        ("compartments", calibrations.compartments, Size(5, 80, 4, "common", 0.15)),
+        ("spectrum", calibrations.spectrum, Size(8, 120, 1, "own")),
+        ("outbreak", calibrations.outbreak, Size(4, 80, 10, "common")),
     ],
 }
 _FROM_SUITE = (20, 11, 12, 5, 27)

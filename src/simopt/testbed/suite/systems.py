@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, special
 
 from simopt.problem import Array, Parameter, Problem, Simulator, Space
@@ -15,7 +16,7 @@ STEPS = 30
 def _task(name: str, size: Size, parameters: list[Parameter], simulate: Simulator, exact: Function) -> Task:
     """The optimum is the best of local descents on the exact mean, from the start and from across the box."""
     space, bounds = Space(parameters), np.array([(p.low, p.high) for p in parameters])
-    starts = [space.start, *np.random.default_rng(0).uniform(*bounds.T, (3, len(bounds)))]
+    starts = [space.start, *np.random.default_rng(0).uniform(bounds[:, 0], bounds[:, 1], (3, len(bounds)))]
     optimum = min(exact(descend(lambda psi: np.log(exact(psi)), start, bounds.tolist())) for start in starts)
     return Task(Problem(name, space, simulate, budget=size.budget, exact=exact, optimum=optimum))
 
@@ -92,7 +93,7 @@ def reliability(name: str, size: Size, rng: np.random.Generator) -> Task:
     cuts = [order[:1], *(order[[i, i + 1]] for i in range(1, count - 1)), order[[1, -1]]]
     shapes, price, penalty = rng.uniform(1.2, 2.5, count), rng.uniform(0.5, 1.5, count), rng.uniform(60, 120)
 
-    def down(broken: Array) -> Array:
+    def down(broken: NDArray[np.bool]) -> NDArray[np.bool]:
         return np.any([broken[:, cut].all(axis=1) for cut in cuts], axis=0)
 
     states = np.array(list(itertools.product([False, True], repeat=count)))

@@ -65,8 +65,8 @@ class Units:
         return (psi - self.middle) / self.unit
 
     def space(self, start: Array, low: Array | float = -1.0, high: Array | float = 1.0) -> Space:
-        columns = (self.middle + self.unit * each for each in (start, low, high))
-        return Space([Parameter(f"psi{i}", *map(float, row)) for i, row in enumerate(zip(*columns, strict=True))])
+        rows = np.transpose([self.middle + self.unit * each for each in (start, low, high)]).tolist()
+        return Space([Parameter(f"psi{i}", *row) for i, row in enumerate(rows)])
 
 
 class Noise:
