@@ -14,13 +14,13 @@ from simopt.run.watchers import Progress, Watcher
 from simopt.testbed.suite.groups import named_task
 from simopt.testbed.suite.task import Task
 
-SHARES = np.arange(1, 21) / 20
+SHARES = np.arange(1, 11) / 10
 """The shares of the budget at which a run's recommendation is scored, for data profiles."""
 Score = dict[str, Any]
 """``gap``, ``feasible``, ``psi``, CPU ``seconds``, the ``designs`` and ``samples`` spent, and a gap at each share."""
 
 
-def score(task: Task, path: Sequence[tuple[float, Array]], psi: Array | None, **spent: float) -> Score:
+def score(task: Task, path: Sequence[tuple[float, Array | None]], psi: Array | None, **spent: float) -> Score:
     """``path`` has the share of the budget that was spent, and the design that was then recommended."""
     designs = [task.problem.space.start, *(design for _, design in path)]
     places = np.searchsorted([share for share, _ in path], SHARES[:-1] + 1e-9)
