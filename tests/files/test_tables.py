@@ -1,11 +1,15 @@
 import csv
+import datetime
+import zipfile
 
 import numpy as np
+import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from simopt.errors import SimoptError
+from simopt.files import tables
 from simopt.files.tables import parse_table, read_table, write_table
 
 FORMS = {
@@ -129,3 +133,115 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["a\n1\n"]
     with pytest.raises(SimoptError, match="Cannot write"):
         write_table(tmp_path / "absent" / "t.csv", ["a"], [])
+
+
+@pytest.fixture
+def table_of(tmp_path):
+    def table_of(text, *expected):
+        (tmp_path / "t.csv").write_text(text, encoding="utf-8")
+        return read_table(tmp_path / "t.csv", expected)
+
+    return table_of
+
+
+LOADS = "span,load\neast,12\nmid,30\nwest,18\n"
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        "TOTAL,60",
+        "Grand total:,60",
+        "Mean,20",
+        "\nAverage (all spans),20.0",
+        "Summe,60",
+        "Sum,60\nMin,12\nMax,30\nStd. dev.,9.2",
+        "Bridge total,60",
+        ",60",
+    ],
+)
+def test_a_summary_under_a_table_is_left_out_with_a_warning(table_of, ending):
+    with pytest.warns(UserWarning, match=r"t\.csv: left out lines? [56]"):
+        assert table_of(LOADS + ending, "load").numbers(["load"])[:, 0].tolist() == [12, 30, 18]
+
+
+def test_subtotals_and_a_label_among_numbers(table_of):
+    with pytest.warns(UserWarning, match=r"lines 4 \('Subtotal A'\), 7 .*, 8 \('Total'\)"):
+        table = table_of("id,load\n1,2\n2,5\nSubtotal A,7\n3,1\n4,8\nSubtotal B,9\nTotal,16")
+    assert table.numbers(["id", "load"]).tolist() == [[1, 2], [2, 5], [3, 1], [4, 8]] and table.lines == [2, 3, 5, 6]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "case,load\nlow,1\naverage,2\nhigh,3",
+        "case,load\nmin,1\nmax,3\nmean,2",
+        "pooling,load\nmean,1\nlast,3\nlast,5\nmean,2",
+        "station,load\nShell,1\nTotal,3\nEsso,5",
+        "site,load\nLeeds,1\nYork,3\nSummerhill,5\nMeanwood,2",
+        "name,load\nAda,1\nBen,3\nMax,5",
+        "load\n1\n2\n3\n6",
+    ],
+)
+def test_rows_that_only_sound_like_summaries_stay(table_of, text):
+    assert len(table_of(text)) == text.count("\n")
+
+
+@pytest.mark.parametrize("cell", ["nan", "#DIV/0!", "-inf"])
+def test_a_value_that_is_not_finite_is_refused_with_its_line(table_of, cell):
+    with pytest.raises(SimoptError, match=f"line 6, column 'load': '{cell}' is not a finite"):
+        table_of(f"{LOADS}\nnorth,{cell}").numbers(["load"], finite=True)
+
+
+def test_prefixes_and_text_in_a_table(table_of):
+    table = table_of("r,metal\n4k7,lead\n2.2n,'=tin\n")
+    assert table.numbers(["r"])[:, 0].tolist() == [4700, 2.2e-9] and table.texts("Metal") == ["lead", "=tin"]
+    with pytest.raises(SimoptError, match=r"line 2.*5m is ambiguous.*Write 5e-3 or 5"):
+        table_of("r\n5m").numbers(["r"])
+
+
+@pytest.fixture
+def workbook(tmp_path):
+    def workbook(**sheets):
+        book = openpyxl.Workbook()
+        book.remove(book.active)
+        for name, rows in sheets.items():
+            sheet = book.create_sheet(name)
+            for row in rows:
+                sheet.append(row)
+        book.save(tmp_path / "t.xlsx")
+        return tmp_path / "t.xlsx"
+
+    return workbook
+
+
+def test_a_workbook_with_notes_a_title_dates_and_a_total(workbook):
+    rows = [["Loads, 2031"], [], [None, "day", "load"], [None, datetime.date(2031, 1, 2), 1.234]]
+    rows += [[None, "two\nlines", 1e-30], [None, "x", "0,5"], [None, "Total", "=SUM(C4:C6)"]]
+    with pytest.warns(UserWarning, match="sheet 'Data': left out line 7"):
+        table = read_table(workbook(Notes=[["The load is in kN."]], Data=rows), ["load"])
+    assert table.numbers(["load"])[:, 0].tolist() == [1.234, 1e-30, 0.5]
+
+
+def test_choosing_a_sheet(workbook):
+    path = workbook(May=[["peak load"], [1]], June=[["peak load"], [2]])
+    assert read_table(path, sheet="june").numbers(["peak load"]).tolist() == [[2]]
+    with pytest.warns(UserWarning, match="read the sheet 'May', though 'June'"):
+        assert read_table(path).names == ("peak load",)
+    with pytest.raises(SimoptError, match="Choose from: May, June"):
+        read_table(path, sheet="July")
+
+
+def test_workbooks_that_cannot_be_read(workbook, monkeypatch):
+    with pytest.raises(SimoptError, match=r"line 3, column 'a'.*never calculated"):
+        read_table(workbook(S=[["a"], [1], ["=A2*2"]])).numbers(["a"])
+    with pytest.raises(SimoptError, match="is empty"):
+        read_table(path := workbook(S=[]))
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("xl/workbook.xml", "<" * 2000)
+    with pytest.raises(SimoptError, match="damaged workbook"):
+        read_table(path)
+    monkeypatch.setattr(tables, "MAX_BYTES", 1000)
+    with pytest.raises(SimoptError, match="unpacks to more than"):
+        read_table(path)

@@ -85,7 +85,7 @@ def _as_header(lines: Sequence[str], index: int, wanted: set[str]) -> Header | N
     readings = []
     marks = [mark for mark in "\t;,|" if mark in line.strip()]
     for delimiter in (*marks, SPACES, _WHOLE_LINE):
-        names, cells = [_name(cell) for cell in split(line, delimiter)], split(row, delimiter)
+        names, cells = [unguard(cell) for cell in split(line, delimiter)], split(row, delimiter)
         if marks and delimiter not in marks and len(names) == 1 and '"' not in line:
             continue
         filled = [column for column, cell in enumerate(cells) if cell.strip()]
@@ -102,6 +102,7 @@ def _as_header(lines: Sequence[str], index: int, wanted: set[str]) -> Header | N
     return max(readings, key=lambda header: header.rank[:2], default=None)
 
 
-def _name(cell: str) -> str:
+def unguard(cell: str) -> str:
+    """A cell's text, without the spaces round it and the apostrophe that ``guard`` adds."""
     name = cell.strip()
     return name[1:].strip() if name.startswith("'") and _FORMULA.match(name) else name

@@ -14,10 +14,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from simopt.errors import SimoptError
-from simopt.files.headers import SPACES, Header, find_header, guard, is_filler, split
-from simopt.files.numbers import could_be_thousands, parse_number
+from simopt.errors import SimoptError, warn
+from simopt.files.headers import SPACES, Header, find_header, guard, is_filler, split, unguard
+from simopt.files.numbers import could_be_thousands, parse_number, parse_prefixed, prefix_advice
+from simopt.files.summary_rows import summary_rows
 from simopt.files.text import read_text
+from simopt.files.workbook import UNCOMPUTED, is_workbook, read_sheets
 
 MAX_BYTES = 500_000_000
 MAX_COLUMNS = 10_000
@@ -32,6 +34,7 @@ class Table:
 
     Attributes:
         names: The header's cells, without empty ones.
+        lines: The line of each row, from 1.
         skipped: In a program's output, the first line after the header that was taken for a log line.
     """
 
@@ -40,7 +43,7 @@ class Table:
         self.skipped: str | None = None
         self._header, self._source, self._printed = header, source, printed
         self._rows: list[str] = []
-        self._lines: list[int] = []
+        self.lines: list[int] = []
         self._gather(lines)
 
     def __len__(self) -> int:
@@ -49,8 +52,8 @@ class Table:
     def __contains__(self, name: str) -> bool:
         return bool(self._matches(name))
 
-    def numbers(self, names: Sequence[str], *, empty_is_nan: bool = False) -> NDArray[np.float64]:
-        """The named columns, (rows, len(names))."""
+    def numbers(self, names: Sequence[str], *, empty_is_nan: bool = False, finite: bool = False) -> NDArray[np.float64]:
+        """The named columns, (rows, len(names)). With ``finite``, NaN and infinity are refused with their line."""
         columns, width = [self._column(name) for name in names], len(self._header.names)
         values, step = np.empty((len(self), len(columns))), _BLOCK // width
         for first in range(0, len(self), step):
@@ -58,7 +61,29 @@ class Table:
             for place, column in enumerate(columns):
                 block = self._convert(cells[column::width], first, names[place], empty_is_nan)
                 values[first : first + step, place] = block
+        if finite and not np.isfinite(values).all():
+            row, place = np.argwhere(~np.isfinite(values))[0]
+            raise SimoptError(
+                f"{self._source}, line {self.lines[row]}, column {names[place]!r}: {self.texts(names[place])[row]!r} "
+                "is not a finite number. Fill in the value, or remove the row."
+            )
         return values
+
+    def texts(self, name: str) -> list[str]:
+        """A column's cells as they are written, without the apostrophe that guards a spreadsheet."""
+        column = self._column(name)
+        return [unguard(row.split(_JOINT)[column]) for row in self._rows]
+
+    def drop_summaries(self) -> None:
+        """Leave out Total and Mean rows, with a warning."""
+        if found := summary_rows(self._rows, _JOINT):
+            rows = ", ".join(f"{self.lines[i]} ({repr(label) if label else 'the sum'})" for i, label in found.items())
+            warn(
+                f"{self._source}: left out line{'s' * (len(found) > 1)} {rows:.300}, as a summary of other rows. "
+                "If that is data, give it another label."
+            )
+            self._rows = [row for index, row in enumerate(self._rows) if index not in found]
+            self.lines = [line for index, line in enumerate(self.lines) if index not in found]
 
     def _matches(self, name: str) -> list[int]:
         """Letter case decides only between columns that differ in nothing else."""
@@ -97,7 +122,7 @@ class Table:
                 )
             else:
                 self._rows.append(_JOINT.join(cells))
-                self._lines.append(number)
+                self.lines.append(number)
 
     def _whole_row(self, line: str, number: int, numbered: Iterator[tuple[int, str]]) -> str:
         """``line`` with the next ones, while a quoted cell is open."""
@@ -122,7 +147,7 @@ class Table:
 
     def _convert(self, cells: list[str], first: int, name: str, empty_is_nan: bool) -> Any:
         def fault(row: int, text: str) -> SimoptError:
-            return SimoptError(f"{self._source}, line {self._lines[first + row]}, column {name!r}: {text}")
+            return SimoptError(f"{self._source}, line {self.lines[first + row]}, column {name!r}: {text}")
 
         text = "\n".join(cells)
         for mark in ",.":
@@ -138,8 +163,11 @@ class Table:
                 return np.array(text.translate(_AS_PYTHON).split("\n"), dtype=np.float64)
         values = []
         for row, cell in enumerate(cells):
-            if (value := parse_number(cell)) is None and cell.strip():
-                raise fault(row, f"{cell.strip()!r:.60} is not a number. Write one like 1.5e-3, with no unit.")
+            if (value := parse_number(cell)) is None and (value := parse_prefixed(cell)) is None and cell.strip():
+                if cell == UNCOMPUTED:
+                    raise fault(row, f"the cell holds {cell}. Open the workbook in a spreadsheet and save it.")
+                plain = f"{cell.strip()!r:.60} is not a number. Write one like 1.5e-3, with no unit."
+                raise fault(row, prefix_advice(cell) or plain)
             if value is None and not empty_is_nan:
                 raise fault(row, "the cell is empty. Fill it in, or remove the row.")
             values.append(math.nan if value is None else value)
@@ -164,9 +192,38 @@ class Table:
         }
 
 
-def read_table(path: str | os.PathLike[str], expected: Sequence[str] = ()) -> Table:
-    """The table in a file. ``expected`` names help to tell the header from what stands above it."""
-    return parse_table(read_text(path, MAX_BYTES), str(path), expected)
+def read_table(path: str | os.PathLike[str], expected: Sequence[str] = (), sheet: str | None = None) -> Table:
+    """The table in a text file or an Excel workbook, without its Total and Mean rows.
+
+    ``expected`` names help to tell the header from what stands above it, and its sheet from the others.
+    """
+    if is_workbook(Path(path)):
+        table = _from_workbook(Path(path), expected, sheet)
+    elif sheet is not None and Path(path).is_file():
+        raise SimoptError(f"{path} is not an Excel workbook, so it has no sheet {sheet!r}. Leave out the sheet.")
+    else:
+        table = parse_table(read_text(path, MAX_BYTES), str(path), expected)
+    table.drop_summaries()
+    return table
+
+
+def _from_workbook(file: Path, expected: Sequence[str], sheet: str | None) -> Table:
+    """Of the sheets with numbers under a header, the first that has the most ``expected`` names."""
+    sheets = read_sheets(file, MAX_BYTES, sheet)
+    wanted = {name.casefold() for name in expected}
+    ranks = {}
+    for name, text in sheets.items():
+        header = find_header(text.split("\n"), expected)
+        ranks[name] = (
+            (len(wanted & set(map(str.casefold, header.names))), bool(header.numeric)) if header else (0, False)
+        )
+    chosen, *rivals = [name for name, rank in ranks.items() if rank == max(ranks.values())]
+    if rivals and ranks[chosen][1]:
+        warn(
+            f"{file}: read the sheet {chosen!r}, though {rivals[0]!r} would fit too. To choose, give `sheet`, "
+            "or save one sheet alone."
+        )
+    return parse_table(sheets[chosen], f"{file}, sheet {chosen!r}", expected)
 
 
 def parse_table(text: str, source: str, expected: Sequence[str] = (), *, printed: bool = False) -> Table:

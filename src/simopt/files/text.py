@@ -50,7 +50,7 @@ def decode(data: bytes, source: str) -> str:
         text = data.decode(errors="surrogateescape").translate(_AS_WINDOWS)
     text = text.replace("\ufeff", "").rstrip("\x1a")  # marks of joined files, and the end mark of DOS
     if "\0" in text or data.startswith(_SIGNATURES):
-        raise SimoptError(f"{source} is not plain text. Save it as text, or from a spreadsheet as CSV.")
+        raise SimoptError(f"{source} is not plain text. Save it as text, or from a spreadsheet as CSV or .xlsx.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from simopt.files.tables import read_table
-from simopt.problem import Inputs
+from simopt.errors import SimoptError
+from simopt.files.tables import Table, read_table
+from simopt.problem import Array, Inputs
 from simopt.problem_file.distributions import read_distribution
 from simopt.problem_file.functions import Function
 from simopt.problem_file.section import Section
@@ -36,7 +37,7 @@ def _from_distributions(section: Section, variables: dict[str, float]) -> Inputs
 
 
 def _from_source(top: Section, named: Section) -> Inputs:
-    keys = ("table", "function", "columns")
+    keys = ("table", "function", "columns", "sheet")
     if not any(difflib.get_close_matches(name.casefold(), keys, cutoff=0.75) for name in named.values):
         name = next(name for name, value in named.values.items() if not isinstance(value, dict))
         raise named.fault("expected a distribution, such as {normal: {mean: 0, sd: 1}}.", name)
@@ -44,6 +45,18 @@ def _from_source(top: Section, named: Section) -> Inputs:
     key, columns = section.one_of("table", "function"), section.names("columns")
     with section.blame(key):
         if key == "function":
+            section.refuse(["sheet"], "is for a table")
             return Inputs.from_function(Function(section.text(key), section.folder), columns)
-        table = read_table(section.folder / section.text(key), columns)
-        return Inputs.from_table(table.numbers(columns or table.names), columns or table.names)
+        table = read_table(
+            section.folder / section.text(key), columns, section.text("sheet") if "sheet" in section else None
+        )
+        return Inputs.from_table(_rows(table, columns), columns or table.names)
+
+
+def _rows(table: Table, columns: tuple[str, ...]) -> Array:
+    try:
+        return table.numbers(columns or table.names, finite=True)
+    except SimoptError as error:
+        if columns or len(table.names) == 1:
+            raise
+        raise SimoptError(f"{error} If that column is no input, list those that are in `columns`.") from None
