@@ -32,7 +32,8 @@ def read_config(path: str | os.PathLike[str], verbatim: Collection[str] = ()) ->
     """The mapping in a YAML or JSON file. Keys are always text.
 
     ``1e4`` and ``1.0D+04`` are the integer 10000, ``010`` is ten, and ``no`` and ``1:30`` are text. Under a
-    key in ``verbatim``, in any letter case, a value or the items of a list stay text as written.
+    key in ``verbatim``, in any letter case, a value or the items of a list stay text as written. So do the
+    values of a mapping whose key is there as ``key.*``.
     """
     text = read_text(path, MAX_BYTES).replace("\xa0", " ")
     text = "\n".join(line.rstrip(" \t") for line in text.split("\n"))
@@ -69,7 +70,7 @@ class _Builder:
         if self.count > MAX_VALUES:
             raise self.fault(event, f"over the limit of {MAX_VALUES:,} values, aliases expanded. Use fewer.")
 
-    def value(self, event: Any, depth: int, as_text: bool = False) -> Any:
+    def value(self, event: Any, depth: int, as_text: bool = False, of_texts: bool = False) -> Any:
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
                 raise self.fault(event, f"*{event.anchor} names no finished &anchor. If it is text, quote it.")
@@ -86,7 +87,7 @@ class _Builder:
         elif isinstance(event, yaml.SequenceStartEvent):
             value = [self.value(item, depth + 1, as_text) for item in self.members()]
         else:
-            value = self.mapping(depth + 1)
+            value = self.mapping(depth + 1, of_texts)
         if event.anchor:
             self.anchors[event.anchor] = value, self.count - before, self.deepest - depth
         self.deepest = max(self.deepest, deepest)
@@ -96,7 +97,7 @@ class _Builder:
         while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
             yield event
 
-    def mapping(self, depth: int) -> dict[str, Any]:
+    def mapping(self, depth: int, of_texts: bool) -> dict[str, Any]:
         own: dict[str, Any] = {}
         lines: dict[str, int] = {}
         for event in self.members():
@@ -106,7 +107,9 @@ class _Builder:
             if key in own:
                 raise self.fault(event, f"duplicate key {key!r}, first given on line {lines[key]}. Remove one.")
             lines[key] = event.start_mark.line + 1
-            own[key] = self.value(next(self.events), depth, key.casefold() in self.verbatim)
+            member, word = next(self.events), key.casefold()
+            as_text = word in self.verbatim or (of_texts and isinstance(member, yaml.ScalarEvent))
+            own[key] = self.value(member, depth, as_text, f"{word}.*" in self.verbatim)
             if key == "<<":
                 own[key] = own[key] if isinstance(own[key], list) else [own[key]]
                 if not all(isinstance(base, dict) for base in own[key]):

@@ -9,8 +9,7 @@ import numpy as np
 
 from simopt.errors import SimoptError
 from simopt.problem import Array
-from simopt.problem.arrays import as_array, as_number
-from simopt.problem_file.section import Section, spelt
+from simopt.problem_file.section import Section, quantity, spelt
 
 Sampler = Callable[[int, np.random.Generator], Array]
 
@@ -72,7 +71,7 @@ def read_distribution(parent: Section, name: str, variables: Mapping[str, float]
 def _argument(value: Any, variables: Mapping[str, float]) -> float:
     if isinstance(value, str) and (name := spelt(value, list(variables))):
         return variables[name]
-    return as_number(
+    return quantity(
         value, f"An argument that is none of the family's {list(variables)}" if variables else "An argument"
     )
 
@@ -84,8 +83,9 @@ def _choice(outer: Section) -> Sampler:
         section = outer.section("choice", ("values", "weights"))
         values, weights = section.listed("values"), section.listed("weights")
     with outer.blame("choice"):
-        options, odds = as_array(values, "The values"), as_array(weights or [1] * len(values), "The weights")
-        if options.ndim != 1 or not len(options) or not np.isfinite(options).all():
+        options = np.array([quantity(value, "A value") for value in values])
+        odds = np.array([quantity(weight, "A weight") for weight in weights or [1] * len(values)])
+        if not len(options) or not np.isfinite(options).all():
             raise SimoptError(f"expected a list of finite numbers, got {values!r:.80}.")
         if odds.shape != options.shape or not (odds.min() >= 0 and 0 < odds.sum() < math.inf):
             raise SimoptError(f"expected {len(options)} weights, none negative and not all zero, got {weights!r:.80}.")

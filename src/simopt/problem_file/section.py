@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
-from simopt.errors import SimoptError, unknown
+from simopt.errors import SimoptError, unknown, warn
+from simopt.files.numbers import parse_prefixed, prefix_advice
 from simopt.problem.arrays import as_count, as_number
 
 
@@ -17,7 +18,7 @@ class _Placed(SimoptError):
 class Section:
     """``keys`` are the keys allowed, in lower case; without them the keys are the user's own names.
 
-    Allowed keys match in any letter case, and one with no value counts as absent.
+    Allowed keys match in any letter case, and one with no value counts as absent, with a warning.
     """
 
     def __init__(self, values: Any, file: Path, place: str = "", keys: Sequence[str] | None = None) -> None:
@@ -34,6 +35,9 @@ class Section:
                 raise self.fault(str(unknown("key", written, keys)))
             if key in self.values or not key:
                 raise self.fault(f"the key {written!r} is {'a duplicate' if key else 'empty'}. Remove or rename it.")
+            if keys and (value is None or (isinstance(value, str) and not value.strip())):
+                warn(f"{self.where(key)}: the key is empty, so it keeps its default.")
+                value = None
             self.values[key] = value
 
     @property
@@ -93,7 +97,7 @@ class Section:
 
     def number(self, key: str) -> float | None:
         with self.blame(key):
-            return as_number(self[key], "The value") if key in self else None
+            return quantity(self[key], "The value") if key in self else None
 
     def count(self, key: str, default: int, least: int) -> int:
         with self.blame(key):
@@ -103,6 +107,13 @@ class Section:
         if not isinstance(value := self[key], str) or not value.strip():
             raise self.fault(f"expected a name, got {value!r:.80}.", key)
         return value.strip()
+
+    def inner_path(self, key: str, written: str | None = None) -> str:
+        """A path inside a run's scratch folder: the key's value, or one that is ``written`` under it."""
+        path = PurePath(written := written or self.text(key))
+        if path.is_absolute() or ".." in path.parts or not path.parts:
+            raise self.fault(f"{written} is not a file in the run's scratch folder. Give a plain file name.", key)
+        return path.as_posix()
 
     def word(self, key: str, choices: Sequence[str]) -> str:
         """One of ``choices``; the first if the key is absent."""
@@ -118,6 +129,16 @@ class Section:
         if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise self.fault(f"{twice[0]!r} is given twice. Remove one.", key)
         return names
+
+
+def quantity(value: Any, what: str) -> float:
+    """A number, which may be written as ``10k`` or ``4.7n``. ``what`` names it in the error."""
+    if isinstance(value, str):
+        if (number := parse_prefixed(value)) is not None:
+            return number
+        if advice := prefix_advice(value):
+            raise SimoptError(advice)
+    return as_number(value, what)
 
 
 def spelt(name: str, known: Sequence[str]) -> str | None:
