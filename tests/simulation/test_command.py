@@ -12,7 +12,7 @@ from simopt.problem import Inputs, Parameter, Problem, Space
 from simopt.simulation import command as command_module
 from simopt.simulation.bench import Bench
 from simopt.simulation.command import Command
-from simopt.simulation.execution import RunFailed
+from simopt.simulation.execution import RunFailed, RunInterrupted
 from simopt.simulation.records import Request
 
 
@@ -137,3 +137,55 @@ def test_killing_the_caller_leaves_no_process_and_no_folder(tmp_path, pids_in, a
         caller.kill()
     assert all_end(pids)
     assert eventually(lambda: not Path((tmp_path / "folder").read_text().strip()).exists())
+
+
+def test_a_failure_names_its_cause_first_and_shows_both_streams():
+    with pytest.raises(RunFailed) as caught:
+        run(shell("echo 0 errors; echo 'FATAL: mesh folded'; echo bye; echo 'job aborted' >&2; exit 1"))
+    first, rest = str(caught.value).split("\n", 1)
+    assert first == "sh exited with code 1: FATAL: mesh folded"
+    assert "output ends with:\n0 errors" in rest and rest.endswith("error ends with:\njob aborted")
+
+
+@pytest.mark.parametrize(("script", "interrupted"), [("kill -TERM $$", True), ("exit 143", True), ("exit 15", False)])
+def test_sigterm_interrupts_a_run(script, interrupted):
+    with pytest.raises(RunFailed) as caught:
+        run(shell(script))
+    assert isinstance(caught.value, RunInterrupted) == interrupted
+
+
+def test_max_seed_changes_only_the_seeds_that_were_too_large():
+    def seeds(**limit):
+        command = shell("echo {seed}", **limit)
+        return np.array(
+            [command.values(np.ones(2), np.ones((1, 0)), np.random.default_rng(s))["seed"] for s in range(99)]
+        )
+
+    free, limited = seeds(), seeds(max_seed=10**9)
+    assert free.tolist() == [np.random.default_rng(s).integers(1, 2**31) for s in range(99)]
+    assert limited.max() <= 10**9 and len(set(limited)) == 99 and ((free == limited) == (free <= 10**9)).all()
+    assert set(seeds(max_seed=3)) == {1, 2, 3}
+
+
+def test_a_template_s_own_words_in_braces_stay(tmp_path):
+    deck = ".param A={a} speed=2 load={n:<3d}|\nR1 {A} {speed} {A*2} {Vdd} {{n}} {{other}}"
+    command = shell('cp deck "$1"; echo 1', tmp_path / "seen", templates={"deck": deck})
+    run(command)
+    expected = ".param A=0.30000000000000004 speed=2 load=5  |\nR1 {A} {speed} {A*2} {Vdd} {n} {other}"
+    assert (tmp_path / "seen").read_text() == expected and not list(command.slips())
+
+
+@pytest.mark.parametrize(
+    "written", ["{widht}", "{Depth}", "{width:.3}", "{width:%g}", "${mass}", "{{mass}}", "{ mass }"]
+)
+def test_near_misses_are_noticed(written):
+    command = Command(["cat"], ["width", "depth", "mass"], templates={"deck": f"{{width}} {{depth}}\n{written}"})
+    assert [(place, slip.written) for place, slip in command.slips()] == [("the template deck, line 2", written)]
+
+
+def test_a_category_arrives_as_its_text(tmp_path):
+    kinds = {"n": [*"abcde", "cast iron {a}"]}
+    run(shell('echo "$2" > "$1"; echo 1', tmp_path / "seen", "{n}", categories=kinds))
+    assert (tmp_path / "seen").read_text() == "cast iron {a}\n"
+    with pytest.raises(SimoptError, match="asks for a number, but n is text"):
+        shell("echo {n:d}", categories=kinds)

@@ -61,3 +61,33 @@ def test_without_names_all_outputs_are_read(text, output):
 def test_refusals(text, samples, message):
     with pytest.raises(OutputError, match=message):
         read_printout(text, "It", ["loss"], samples, True)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Warnings\n  None\nPeak: 3", r"missing loss.*values of \['Peak'\]"),
+        ("*******\nReport\n", "missing loss.*no table and no number"),
+        ("Limit\n inf\nbye", "missing loss"),
+        ("Cores\n8\nloss = diverged", "missing loss.*The name is on line 3"),
+        ("Cores\n8\nloss (W) .... 1.5 2.5", "missing loss.*The name is on line 3"),
+        ("Cores\n8\nlosss = 1.5", "Did you mean 'losss'"),
+        ("Warning: loss undefined\n1 2 3", "missing loss"),
+        ("the loss could not be computed", "missing loss"),
+    ],
+)
+def test_a_stray_number_or_word_is_not_the_output(text, message):
+    with pytest.raises(OutputError, match=message):
+        read_printout(text, "It", ["loss"], 1, False)
+
+
+@pytest.mark.parametrize("text", ["Cores\n8\nloss 0.25\n", "8\n  Loss ...... 0.25", '{"log": 1}\nloss = 0.25'])
+def test_the_name_wins_over_a_lone_number(text):
+    output = read_printout(text, "It", ["loss"], 1, False)
+    assert output == {"loss": 0.25} and output.named
+
+
+@pytest.mark.parametrize(("text", "named"), [("Skipped\nNone\n0.5", False), ("None", None), ("starting\n-nan\n", None)])
+def test_only_a_finite_lone_number_shows_that_the_name_is_not_printed(text, named):
+    output = read_printout(text, "It", ["loss"], 1, False)
+    assert output.named is named and np.isnan(output["loss"]) == (named is None)
