@@ -9,6 +9,7 @@ import numpy as np
 from simopt.errors import SimoptError
 from simopt.problem.arrays import Array
 from simopt.problem.budget import Budget
+from simopt.problem.expression import Expression
 from simopt.problem.inputs import Inputs
 from simopt.problem.objective import Constraint, Objective
 from simopt.problem.space import Space
@@ -89,6 +90,8 @@ class Problem:
     """Matplotlib figures by title, for a run's path of ``psi`` (steps, parameters) from start to result."""
     identity: Mapping[str, Any] = field(default_factory=dict)
     """JSON values, such as the command, that must not change between a run and its resumption."""
+    derived: Mapping[str, Expression] = field(default_factory=dict)
+    """Those of ``outputs`` that are computed from parameters and other outputs, unless the simulator gives them."""
 
     def simulator_at(self, fidelity: int) -> Simulator:
         return self.fidelities[fidelity - 1].simulator if fidelity else self.simulator

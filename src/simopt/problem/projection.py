@@ -8,7 +8,7 @@ approximation (Duran and Grossmann 1986). Both are local: where they fail, a wal
 import warnings
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import optimize
 
 from simopt.problem.arrays import Array
@@ -195,7 +195,7 @@ def _choose_levels(region: Region, target: Array, design: Array) -> Array | None
     allowed = np.asarray(np.isfinite(effects).all(axis=0))
     effects[:, ~allowed] = 0
 
-    def rows(moves: Array | float, costs: Array | float, picks: Array | float, height: int) -> Array:
+    def rows(moves: ArrayLike, costs: ArrayLike, picks: ArrayLike, height: int) -> Array:
         parts = ((moves, count), (costs, count), (picks, len(owners)))
         return np.hstack([np.broadcast_to(part, (height, width)) for part, width in parts])
 
