@@ -13,14 +13,17 @@ Array = NDArray[np.floating[Any]]
 
 
 def as_array(values: Any, what: str, error: type[SimoptError] = SimoptError) -> Array:
-    """A float64 copy of an array, tensor, list or number. ``what`` names it in the error."""
+    """A float64 copy of an array, tensor, list or number. ``what`` names it in the error. Masked is NaN."""
     if hasattr(values, "detach"):
-        values = values.detach().cpu().numpy()
+        values = values.detach().cpu()
+        values = (values.double() if values.is_floating_point() else values).numpy()  # NumPy has no bfloat16
     try:
         if values is None or np.iscomplexobj(values):
             raise TypeError
+        if isinstance(values, np.ma.MaskedArray):
+            values = np.ma.filled(values.astype(np.float64), np.nan)
         return np.array(values, dtype=np.float64)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise error(f"{what} must be real numbers, but got {values!r:.80}.") from None
 
 

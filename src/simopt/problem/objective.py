@@ -1,6 +1,6 @@
 """What makes a design good, and what makes it acceptable."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -125,12 +125,35 @@ def series(name: str, length: int) -> tuple[str, ...]:
     return tuple(f"{name}[{index}]" for index in range(length))
 
 
+def group_series(names: Sequence[str], plain: Collection[str] = ()) -> list[tuple[str, int]]:
+    """Columns as outputs: each series by its name and length, and any other, or ``plain``, column with length 0."""
+    groups: list[tuple[str, int]] = []
+    for name in names:
+        if groups and groups[-1][1] and name == f"{groups[-1][0]}[{groups[-1][1]}]":
+            groups[-1] = groups[-1][0], groups[-1][1] + 1
+        else:
+            begins = name.endswith("[0]") and not any(own.casefold() == name.casefold() for own in plain)
+            groups.append((name[:-3], 1) if begins else (name, 0))
+    return groups
+
+
 @dataclass(frozen=True)
 class Constraint:
-    """``E[function(psi, y)] <= 0``, where the function returns one number, or one per sample."""
+    """``E[function(psi, y)] <= 0``, where the function returns one number, or one per sample.
+
+    One that holds a ``quantity`` to a ``limit`` says so, for those who show it: ``side`` is 1 for a maximum and -1
+    for a minimum, and the function is ``side * (quantity - limit)``.
+    """
 
     function: Callable[[Any, Any], Any]
     name: str
+    quantity: str | None = None
+    limit: float = 0.0
+    side: int = 1
+
+    def measured(self, value: Any) -> Any:
+        """A value of the function as one of the quantity, in its own units."""
+        return self.limit + self.side * value
 
     def values(self, psi: Array, y: Array) -> Array:
         """(parameters,), (n, m) -> (n,)."""
