@@ -10,13 +10,15 @@ from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from simopt.errors import OutputError, SimoptError
-from simopt.problem import Problem
+from simopt.problem import Problem, Simulator
 from simopt.simulation.outputs import Failure
-from simopt.simulation.packing import Parcel
+from simopt.simulation.packing import Delivery, Parcel
 from simopt.simulation.records import Job
+from simopt.simulation.repeats import WARNING, Repeats, Trace
 
 MAX_IN_FLIGHT = 2_000
 MAX_ERROR_LENGTH = 8_000
@@ -24,6 +26,8 @@ MAX_INTERRUPTIONS = 3
 """A scheduler signals a job once. A run that meets SIGTERM more often than this brings it on itself."""
 SIGTERM_CODES = (-signal.SIGTERM, 128 + signal.SIGTERM)
 """The exit status of a process that SIGTERM ended, as Python gives it and as a shell passes it on."""
+MAX_REPEATS = 3
+"""How often a job is run again for having drawn another's random numbers, before the run warns instead."""
 _WAKE_SECONDS = 1.0  # on Windows, Ctrl-C does not end a wait
 
 Finished = tuple[Job, Any, float]
@@ -47,10 +51,37 @@ class _Interruption:
 class _Tries:
     failed: int = 0
     interrupted: int = 0
+    repeated: int = 0
 
 
-def _perform(parcel: Parcel, job: Job) -> tuple[Any, float]:
-    simulator, began = parcel.open(), time.monotonic()
+class Report(NamedTuple):
+    """How one run ended. Only a copy of the simulator leaves a ``trace``."""
+
+    output: Any
+    seconds: float = 0.0
+    trace: Trace | None = None
+
+    @property
+    def interrupted(self) -> bool:
+        return isinstance(self.output, _Interruption)
+
+
+def _perform(parcel: Parcel | Delivery, job: Job, *, original: bool = False, fresh: bool = False) -> Report:
+    """``fresh`` asks for random numbers that no other copy has, even if this one must make a first run for nothing."""
+    if isinstance(parcel, Parcel):
+        return Report(*_simulate(parcel.simulator, job))
+    copy = parcel.open()
+    copy.is_original |= original
+    copy.generators.begin_run()
+    output, seconds = _simulate(copy.simulator, job)
+    streams = copy.generators.end_run(None if copy.is_original else copy.name)
+    if fresh and streams and not copy.is_original:
+        return _perform(parcel, job)
+    return Report(output, seconds, Trace(copy.name, streams))
+
+
+def _simulate(simulator: Simulator, job: Job) -> tuple[Any, float]:
+    began = time.monotonic()
     try:
         output = simulator(job.psi.copy(), job.x.copy(), job.rng)
     except RunInterrupted as error:
@@ -75,9 +106,12 @@ class Dispatcher:
     """Runs the jobs that it is given on ``executor``, or without one in this process, and returns them as they end.
 
     A failed job has up to ``problem.retries`` more tries with the same seed before it is returned.
+
+    The worker that gets the first job goes on with any generators of the simulator's own, so a single worker gives
+    what this process would. If the run is ``resumed``, those streams are spent, and every worker leaves them.
     """
 
-    def __init__(self, problem: Problem, executor: Executor | None = None) -> None:
+    def __init__(self, problem: Problem, executor: Executor | None = None, *, resumed: bool = False) -> None:
         self._problem, self._executor = problem, executor
         self._parcels = [Parcel(problem.simulator_at(fidelity)) for fidelity in range(len(problem.fidelities) + 1)]
         self._tries: dict[Job, _Tries] = {}
@@ -85,6 +119,13 @@ class Dispatcher:
         self._in_flight: dict[Future[Any], Job] = {}
         self._ended: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         self._fatal: SimoptError | None = None
+        self._repeats = Repeats()
+        self._begun = set(range(len(self._parcels))) if resumed else set()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the outputs that were returned. It tests the latest designs, so ask once a call at most."""
+        return [WARNING] if self._repeats.test() else []
 
     @property
     def running(self) -> Collection[Job]:
@@ -133,8 +174,11 @@ class Dispatcher:
         limit = max(MAX_IN_FLIGHT, self._problem.parallel or 0)
         while self._executor is not None and self._waiting and len(self._in_flight) < limit and not self._fatal:
             job = self._waiting.popleft()
+            fresh = self._tries[job].repeated > 0 and self._problem.timeout is None  # two runs might pass a timeout
+            perform = partial(_perform, original=job.fidelity not in self._begun, fresh=fresh)
+            self._begun.add(job.fidelity)
             try:
-                future = self._executor.submit(_perform, self._parcels[job.fidelity], job)
+                future = self._executor.submit(perform, self._parcels[job.fidelity], job)
             except Exception as error:
                 self._fatal = _unusable(error)
             else:
@@ -143,7 +187,7 @@ class Dispatcher:
 
     def _run_next(self) -> list[Finished]:
         job = self._waiting.popleft()
-        return self._settle(job, *_perform(self._parcels[job.fidelity], job))
+        return self._settle(job, _perform(self._parcels[job.fidelity], job))
 
     def _gather(self, seconds: float) -> list[Finished]:
         """Wait up to ``seconds`` for a future, and take all that are done."""
@@ -155,26 +199,37 @@ class Dispatcher:
                 break
             if job := self._in_flight.pop(future, None):
                 try:
-                    found += self._settle(job, *_collect(future))
+                    found += self._settle(job, _collect(future))
                 except SimoptError as error:
                     self._fatal = self._fatal or error
         return found
 
-    def _settle(self, job: Job, output: Any, seconds: float) -> list[Finished]:
+    def _settle(self, job: Job, report: Report) -> list[Finished]:
         """The job if it has ended for good. Otherwise it goes to the head of the queue."""
-        tries = self._tries[job]
+        tries, (output, seconds, trace) = self._tries[job], report
         if isinstance(output, _Interruption):
             tries.interrupted += 1
             again = tries.interrupted <= MAX_INTERRUPTIONS
             output = Failure(output.message)
-        else:
+        elif isinstance(output, Failure):
             tries.failed += 1
-            again = isinstance(output, Failure) and tries.failed <= self._problem.retries
+            again = tries.failed <= self._problem.retries
+        else:
+            again = trace is not None and self._is_repeat(job, trace, output)
         if again:
             self._waiting.appendleft(job)
             return []
         del self._tries[job]
         return [(job, output, seconds)]
+
+    def _is_repeat(self, job: Job, trace: Trace, output: Any) -> bool:
+        """Whether the run is void for repeating another. That can befall only the first run of each worker."""
+        if not self._repeats.found and self._repeats.is_repeat(job, trace):
+            self._tries[job].repeated += 1
+            self._repeats.found = self._tries[job].repeated > MAX_REPEATS
+            return not self._repeats.found
+        self._repeats.add(job, trace, output)
+        return False
 
 
 def run_jobs(
@@ -191,7 +246,7 @@ def run_jobs(
         dispatcher.cancel()
 
 
-def _collect(future: Future[tuple[Any, float]]) -> tuple[Any, float]:
+def _collect(future: Future[Report]) -> Report:
     try:
         return future.result()
     except (BrokenExecutor, CancelledError) as error:
@@ -199,10 +254,10 @@ def _collect(future: Future[tuple[Any, float]]) -> tuple[Any, float]:
     except SimoptError:  # the simulator never ran
         raise
     except RunInterrupted as error:
-        return _Interruption(str(error)), 0.0
+        return Report(_Interruption(str(error)))
     except Exception as error:  # the worker died or timed out: that is this job's failure
         message = str(error) if isinstance(error, RunFailed) else f"{type(error).__name__}: {error}"
-        return Failure(message), 0.0
+        return Report(Failure(message))
 
 
 def _unusable(error: BaseException) -> SimoptError:

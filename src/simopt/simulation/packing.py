@@ -1,6 +1,10 @@
 """Simulators on their way to other processes. By cloudpickle, so lambdas and closures travel too."""
 
+import os
+import socket
 import sys
+import threading
+import uuid
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +12,10 @@ import cloudpickle
 
 from simopt.errors import SimoptError
 from simopt.problem import Simulator
+from simopt.simulation.generators import OwnGenerators, find_generators
+
+MAX_COPIES = 16
+"""Simulators that one thread of a worker keeps alive. A Dask worker serves run after run."""
 
 
 def pack(value: Any) -> bytes:
@@ -22,50 +30,93 @@ def pack(value: Any) -> bytes:
         ) from error
 
 
-class Parcel:
-    """A simulator that is pickled at most once, and not at all if it stays in this process.
+class Copy:
+    """A simulator as one thread of a worker keeps it from job to job."""
 
-    Where it fails to load, the error waits for ``open``. So a Dask scheduler, which unpickles tasks only to
-    pass them on, need not be able to import it.
-    """
-
-    def __init__(self, simulator: Simulator | None) -> None:
-        self._simulator, self._fault = simulator, ""
-
-    def open(self) -> Simulator:
-        if self._simulator is None:
+    def __init__(self, packed: bytes, *, at_home: bool) -> None:
+        _allow_children()
+        others = find_generators() if at_home else None
+        try:
+            self.simulator: Simulator = cloudpickle.loads(packed)
+        except Exception as error:
+            fault = str(error) if isinstance(error, SimoptError) else f"{type(error).__name__}: {error}"
             raise SimoptError(
-                f"A worker could not load the simulator ({self._fault}). Workers need the same packages, "
+                f"A worker could not load the simulator ({fault}). Workers need the same packages, "
                 "and the simulator's files at the same paths."
-            )
-        return self._simulator
+            ) from None
+        self.name = uuid.uuid4().hex
+        self.generators = OwnGenerators(others)
+        self.is_original = False
+        """Whether it goes on with the streams of its generators, as the simulator itself would have."""
+
+
+class _Copies(threading.local):
+    def __init__(self) -> None:
+        self.by_parcel: dict[str, Copy] = {}
+
+
+_copies = _Copies()
+
+
+class Parcel:
+    """A simulator that is pickled at most once, and not at all if it stays in this process."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        self.simulator = simulator
 
     @cached_property
-    def _packed(self) -> bytes:
-        function = getattr(self._simulator, "func", self._simulator)  # of a functools.partial
+    def _shipped(self) -> tuple[str, tuple[str, int], bytes]:
+        return uuid.uuid4().hex, _this_process(), self._pack()
+
+    def _pack(self) -> bytes:
+        function = getattr(self.simulator, "func", self.simulator)  # of a functools.partial
         module = sys.modules.get(getattr(function, "__module__", ""))
         if module is None or _importable(module.__name__):
-            return pack(self._simulator)
+            return pack(self.simulator)
         cloudpickle.register_pickle_by_value(module)
         try:
-            return pack(self._simulator)
+            return pack(self.simulator)
         finally:
             cloudpickle.unregister_pickle_by_value(module)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _arrive, (self._packed,)
+        with _packing:  # the threads of an executor must agree on one name
+            return Delivery, self._shipped
+
+
+_packing = threading.RLock()
+
+
+class Delivery:
+    """A parcel that has arrived. Only ``open`` loads it, so a Dask scheduler need not be able to import it."""
+
+    def __init__(self, name: str, home: tuple[str, int], packed: bytes) -> None:
+        self._name, self._home, self._packed = name, home, packed
+
+    def open(self) -> Copy:
+        """This thread's copy, which is loaded once."""
+        copies = _copies.by_parcel
+        copy = copies.pop(self._name, None) or Copy(self._packed, at_home=self._home == _this_process())
+        copies[self._name] = copy
+        if len(copies) > MAX_COPIES:
+            del copies[next(iter(copies))]
+        return copy
+
+
+def _allow_children() -> None:
+    """A Dask worker is a daemonic process, which ``multiprocessing`` forbids to have children.
+
+    It has also inherited the start method "spawn", under which children cannot find a module loaded from a path.
+    """
+    if (multiprocessing := sys.modules.get("multiprocessing")) and multiprocessing.current_process().daemon:
+        multiprocessing.current_process().daemon = False
+        multiprocessing.set_start_method(None, force=True)
+
+
+def _this_process() -> tuple[str, int]:
+    return socket.gethostname(), os.getpid()
 
 
 def _importable(module: str) -> bool:
     """False for a module that was loaded from a path, which a worker would not find by its name."""
     return any(finder.find_spec(module.partition(".")[0], None) for finder in sys.meta_path)
-
-
-def _arrive(packed: bytes) -> Parcel:
-    parcel = Parcel(None)
-    parcel._packed = packed
-    try:
-        parcel._simulator = cloudpickle.loads(packed)
-    except Exception as error:
-        parcel._fault = str(error) if isinstance(error, SimoptError) else f"{type(error).__name__}: {error}"
-    return parcel

@@ -9,12 +9,14 @@ import os
 import pickle
 import sys
 from contextlib import suppress
+from pathlib import Path
 from typing import IO, Any
 
 import cloudpickle
 
 from simopt.errors import SimoptError
 from simopt.simulation.execution import RunFailed, describe
+from simopt.simulation.packing import Delivery
 
 
 def send(pipe: IO[bytes], message: bytes) -> None:
@@ -31,6 +33,14 @@ def receive(pipe: IO[bytes]) -> bytes:
     return message
 
 
+def working_folder() -> Path | None:
+    """None if it has been removed."""
+    try:
+        return Path.cwd()
+    except OSError:
+        return None
+
+
 def serve() -> None:
     """Run tasks until the parent closes standard input. Tasks see no input, and print to standard error."""
     gone = suppress(EOFError, BrokenPipeError)  # also when the last answer is flushed on closing
@@ -38,7 +48,11 @@ def serve() -> None:
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(2, 1)
         sys.stdout = sys.stderr
+        home = working_folder()
         while True:
+            if home and not working_folder():  # the simulator went into a scratch folder, and removed it
+                with suppress(OSError):
+                    os.chdir(home)
             sys.path[:] = pickle.loads(receive(tasks))
             send(answers, _pack(*_perform(receive(tasks), answers)))
 
@@ -46,6 +60,11 @@ def serve() -> None:
 def _perform(task: bytes, answers: IO[bytes]) -> tuple[bool, Any]:
     try:
         function, args, kwargs = pickle.loads(task)
+        for argument in args:
+            if isinstance(argument, Delivery):
+                argument.open()
+    except SimoptError as error:
+        return False, error
     except Exception as error:
         return False, SimoptError(f"A worker could not load its task: {describe(error)}.")
     finally:

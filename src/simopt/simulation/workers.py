@@ -5,7 +5,7 @@ import queue
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future
 from contextlib import contextmanager, suppress
 from typing import Any, Literal
@@ -15,7 +15,7 @@ from simopt.problem.arrays import as_count
 from simopt.simulation.execution import SIGTERM_CODES, RunFailed, RunInterrupted
 from simopt.simulation.packing import pack
 from simopt.simulation.processes import Child
-from simopt.simulation.worker_loop import receive, send
+from simopt.simulation.worker_loop import receive, send, working_folder
 
 MAX_WORKERS = 512
 CONNECT_SECONDS = 15.0
@@ -43,7 +43,7 @@ class LocalWorkers(Executor):
         self.count, self.timeout = count, timeout
         self._tasks: queue.SimpleQueue[tuple[Future[Any], Any] | None] = queue.SimpleQueue()
         self._lock = threading.Lock()
-        self._workers: dict[int, _Worker] = {}
+        self._workers: dict[int, Worker] = {}
         self._busy: dict[Future[Any], int] = {}
         self._closed = self._aborted = False
         self._threads = [threading.Thread(target=self._attend, args=(slot,), daemon=True) for slot in range(count)]
@@ -115,7 +115,7 @@ class LocalWorkers(Executor):
                 return worker.run(self.timeout)
         raise SimoptError(f"A worker {worker.fate} while it loaded the simulator. See its standard error above.")
 
-    def _worker(self, slot: int) -> "_Worker":
+    def _worker(self, slot: int) -> "Worker":
         with self._lock:
             if self._aborted:
                 raise CancelledError
@@ -123,22 +123,31 @@ class LocalWorkers(Executor):
                 self._workers.pop(slot).close()
             if slot not in self._workers:
                 try:
-                    self._workers[slot] = _Worker()
+                    self._workers[slot] = Worker()
                 except OSError as error:
                     raise SimoptError(f"Cannot start a worker: {error}. Use fewer workers.") from error
             return self._workers[slot]
 
 
-class _Worker(Child):
-    def __init__(self) -> None:
-        arguments = [sys.executable, "-c", _START, *map(str, sys.path)]
+def import_path() -> list[str]:
+    """``sys.path`` in a form that holds in any working folder."""
+    here = working_folder()
+    return [str(here / entry if here else entry) for entry in sys.path]
+
+
+class Worker(Child):
+    """One process that runs tasks. It imports from this one's path, and then from ``more_path``."""
+
+    def __init__(self, more_path: Sequence[str] = ()) -> None:
+        self._more_path = list(more_path)
+        arguments = [sys.executable, "-c", _START, *import_path()]
         super().__init__(arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         assert self.process.stdin and self.process.stdout
         self._tasks, self._answers = self.process.stdin, self.process.stdout
 
     def load(self, task: bytes) -> bool:
         try:
-            send(self._tasks, pickle.dumps(sys.path))
+            send(self._tasks, pickle.dumps(import_path() + self._more_path))
             send(self._tasks, task)
             receive(self._answers)
         except (EOFError, OSError):
