@@ -17,6 +17,8 @@ from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
+_COMMAND_SECONDS = 120
+
 
 class Child:
     """A process in a session of its own, which Ctrl-C in the terminal does not reach.
@@ -56,13 +58,19 @@ class Child:
 
 
 @contextmanager
-def scratch_folder() -> Iterator[Path]:
-    """A new folder under TMPDIR, removed afterwards."""
+def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
+    """A new folder under ``parent`` or TMPDIR that only this user can read, removed afterwards."""
     _guardian.start()
-    scratch = tempfile.TemporaryDirectory(prefix="simopt-", ignore_cleanup_errors=True)
+    scratch = tempfile.TemporaryDirectory(prefix="simopt-", dir=parent, ignore_cleanup_errors=True)
     folder = Path(scratch.name).resolve()
     with _guardian.watching("folder", folder), scratch:
         yield folder
+
+
+def after_death(command: Sequence[str], *, wanted: bool = True) -> None:
+    """Have a command run once this process has ended, however it ends, or take that back."""
+    _guardian.start()
+    _guardian.tell("command", json.dumps(list(command)), watch=wanted)
 
 
 def _end_group(pid: int) -> None:
@@ -100,8 +108,8 @@ class _Guardian:
                 subprocess.run(script, stdin=theirs, stdout=quiet, stderr=quiet, start_new_session=True)
                 os.close(theirs)
 
-    def tell(self, kind: str, charge: int | Path, *, watch: bool) -> None:
-        """Begin or cease to look after a process id or a folder."""
+    def tell(self, kind: str, charge: int | str | Path, *, watch: bool) -> None:
+        """Begin or cease to look after a process id, a folder or a command."""
         if self._pipe is not None:
             with suppress(OSError):
                 os.write(self._pipe, f"{json.dumps([kind, str(charge), watch])}\n".encode())
@@ -124,7 +132,8 @@ class _Guardian:
 def _stand_guard() -> None:
     if os.fork():  # leave the process tree, so as to outlive whoever kills that
         os._exit(0)
-    charges: dict[str, set[str]] = {"birthplace": set(), "process": set(), "folder": set()}
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a scheduler sends it to every process of a job
+    charges: dict[str, set[str]] = {"birthplace": set(), "process": set(), "folder": set(), "command": set()}
     for line in sys.stdin:
         kind, charge, watch = json.loads(line)
         (charges[kind].add if watch else charges[kind].discard)(charge)
@@ -132,6 +141,9 @@ def _stand_guard() -> None:
         _end_tree(pid)
     for folder in charges["folder"]:
         shutil.rmtree(folder, ignore_errors=True)
+    for command in charges["command"]:
+        with suppress(OSError, subprocess.SubprocessError):
+            subprocess.run(json.loads(command), timeout=_COMMAND_SECONDS)
 
 
 def _working_in(folders: set[str]) -> list[int]:
