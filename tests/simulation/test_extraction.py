@@ -139,6 +139,8 @@ def test_optional_names_are_read_only_if_printed():
 
     assert read("wait-time = 3") == read("wait-time\n3") == read("3") == {"wait-time": 3}
     assert read("wait,time\n5,2") == read("wait: 5\ntime: 2") == {"wait": 5, "time": 2}
+    assert read("queue = 4") == {} and "the names ['queue']" in read("queue = 4").others
+    assert extract([], ["a + b", "a", "b"], {}, lambda file: ("7", "It"), 1, False) == {}
 
 
 def test_a_lone_number_is_not_taken_beside_other_outputs():

@@ -21,6 +21,7 @@ from simopt.simulation import placeholders
 from simopt.simulation.execution import SIGTERM_CODES, RunFailed, RunInterrupted
 from simopt.simulation.extraction import Locator, extract
 from simopt.simulation.processes import Child, scratch_folder
+from simopt.simulation.records import Estimate
 from simopt.simulation.workspace import STREAMS, Workspace, design_name, size
 
 MAX_OUTPUT_BYTES = 100_000_000
@@ -244,4 +245,4 @@ class Command:
 
 def _finite(output: Any) -> bool:
     values = output.values() if isinstance(output, Mapping) else [output]
-    return all(np.isfinite(value if isinstance(value, float | np.ndarray) else value.mean).all() for value in values)
+    return all(np.isfinite(value.mean if isinstance(value, Estimate) else value).all() for value in values)

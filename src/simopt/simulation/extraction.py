@@ -14,17 +14,18 @@ from simopt.files.columns import column_names, find_column
 from simopt.files.numbers import parse_number, parse_prefixed
 from simopt.files.tables import parse_table
 from simopt.problem import Array
-from simopt.simulation import records
 from simopt.simulation.printout import (
     Cell,
     Printed,
     cells_of,
+    describe_names,
     named_values,
     quote,
     read_printout,
     showing_the_end,
     to_number,
 )
+from simopt.simulation.records import Estimate
 
 TAKES: dict[str, Callable[[Array], Any]] = {
     "last": lambda values: float(values[-1]),
@@ -81,10 +82,27 @@ def extract(
     batch: bool,
 ) -> Any:
     """The outputs ``names``, and those of ``optional`` that the program printed. With neither, all that it printed."""
-    if optional:
-        names = [*names, *_printed(optional, open_file(None)[0])] or optional[:1]
-    if not names:
-        return read_printout(*open_file(None), (), samples, batch)
+    if not optional:
+        return (
+            _required(names, locators, open_file, samples, batch)
+            if names
+            else read_printout(*open_file(None), (), samples, batch)
+        )
+    text, source = open_file(None)
+    printed = _printed(optional, text)
+    found = _required([*names, *printed], locators, open_file, samples, batch) if names or printed else None
+    if found is None and not set(optional[0]) & set(" +*"):  # wait-time may be a name, but a + b is arithmetic
+        with suppress(SimoptError):
+            found = _required(optional[:1], locators, open_file, samples, batch)
+    found = Printed({}, {}, None) if found is None else found
+    if any(name not in found for name in optional):
+        found.others = describe_names(text, source)
+    return found
+
+
+def _required(
+    names: Sequence[str], locators: Mapping[str, Locator], open_file: Open, samples: int, batch: bool
+) -> Printed:
     errors = {name: error for name in names if (error := locators.get(name, Locator()).error)}
     wanted = {name: locators.get(name, Locator()) for name in (*names, *errors.values())}
     found = Printed({}, {})
@@ -105,7 +123,7 @@ def extract(
         if np.size(found[name]) != 1 or np.size(found[error]) != 1:
             raise SimoptError(f"{name} and its error {error} must each be one number per run. Give each a `take`.")
     spreads = {name: np.asarray(found[error]).item() for name, error in errors.items()}
-    found |= {name: records.Estimate(np.asarray(found[name]).item(), spread) for name, spread in spreads.items()}
+    found |= {name: Estimate(np.asarray(found[name]).item(), spread) for name, spread in spreads.items()}
     return found
 
 

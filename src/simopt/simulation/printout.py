@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from simopt.errors import OutputError, SimoptError
+from simopt.files.columns import column_names
 from simopt.files.numbers import could_be_thousands, parse_number
 from simopt.files.tables import Table, parse_table
 
@@ -28,6 +29,7 @@ class Printed(dict[str, Any]):
             sees them all, can: a program that ever prints the name has no lone answers.
         doubt: What to say if other runs of the program did otherwise.
         places: Where each output was read.
+        others: If an optional output is absent, what the program printed instead.
     """
 
     def __init__(
@@ -35,6 +37,7 @@ class Printed(dict[str, Any]):
     ):
         super().__init__(values)
         self.places, self.named, self.doubt = dict(places), named, doubt
+        self.others = ""
 
 
 class Cell(NamedTuple):
@@ -215,6 +218,12 @@ def quote(text: str, cell: Cell) -> str:
     begin, end = text.rfind("\n", 0, cell.position) + 1, text.find("\n", cell.position)
     line, number = text[begin : end if end >= 0 else None], text.count("\n", 0, begin) + 1
     return f"line {number}, {' '.join(line[:1000].split())!r:.120}"
+
+
+def describe_names(text: str, source: str) -> str:
+    """The names that ``text`` does have, for an error about one that it lacks."""
+    names = [*named_values(text), *column_names(text)]
+    return f"{source} has {f'the names {names!s:.300}' if names else 'no named value'}.{_ending(text)}"
 
 
 def _missing(
