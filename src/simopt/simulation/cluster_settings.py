@@ -3,6 +3,9 @@
 import inspect
 import math
 import re
+import signal
+import sys
+import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -84,7 +87,14 @@ def read_cluster(cluster: Any, parallel: int | None = None) -> ClusterSettings:
 
 
 def _cluster_class(scheduler: str) -> Any:
-    return getattr(require("dask_jobqueue", "cluster"), SCHEDULERS[scheduler])
+    if "dask_jobqueue" not in sys.modules:
+        # Its import sets a handler under which Ctrl-C exits with status 0, and only the main thread may set one.
+        if threading.current_thread() is not threading.main_thread():
+            raise SimoptError("dask-jobqueue loads only in the main thread. Import dask_jobqueue there first.")
+        handler = signal.getsignal(signal.SIGINT)
+        require("dask_jobqueue", "cluster")
+        signal.signal(signal.SIGINT, handler or signal.default_int_handler)
+    return getattr(sys.modules["dask_jobqueue"], SCHEDULERS[scheduler])
 
 
 def _option(scheduler: str, options: Mapping[str, Any], name: str) -> Any:

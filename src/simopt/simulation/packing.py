@@ -6,6 +6,8 @@ import sys
 import threading
 import uuid
 from functools import cached_property
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import cloudpickle
@@ -71,7 +73,7 @@ class Parcel:
     def _pack(self) -> bytes:
         function = getattr(self.simulator, "func", self.simulator)  # of a functools.partial
         module = sys.modules.get(getattr(function, "__module__", ""))
-        if module is None or _importable(module.__name__):
+        if module is None or _importable(module):
             return pack(self.simulator)
         cloudpickle.register_pickle_by_value(module)
         try:
@@ -117,6 +119,11 @@ def _this_process() -> tuple[str, int]:
     return socket.gethostname(), os.getpid()
 
 
-def _importable(module: str) -> bool:
-    """False for a module that was loaded from a path, which a worker would not find by its name."""
-    return any(finder.find_spec(module.partition(".")[0], None) for finder in sys.meta_path)
+def _importable(module: ModuleType) -> bool:
+    """False for a module that was loaded from a path. By its name, a worker would find nothing, or another module."""
+    package = module.__name__.partition(".")[0]
+    spec = next(filter(None, (finder.find_spec(package, None) for finder in sys.meta_path)), None)
+    if spec is None or not (file := getattr(module, "__file__", None)):
+        return spec is not None
+    places = spec.submodule_search_locations or [spec.origin or ""]
+    return spec.origin == "frozen" or any(Path(file).resolve().is_relative_to(Path(p).resolve()) for p in places)
