@@ -1,0 +1,144 @@
+"""The models of one set of observations, each fitted when it is first needed."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from simopt.methods.auto.box import screening
+from simopt.methods.auto.box.domain import Box, Domain
+from simopt.methods.auto.box.kernel import NEAR, WHOLE
+from simopt.methods.auto.box.model import Frame, Model
+from simopt.methods.auto.box.observations import Indices, Observations, Table
+from simopt.methods.auto.estimates import softened
+from simopt.problem import Array
+
+OUTSIDE = 2.0
+"""Designs that are further than this many half widths from the middle of the box, as a warm start's may be, are left
+out."""
+LARGEST_RADIUS = 0.8
+"""Of a neighbourhood, where a random design lies about 1 from the middle of the box."""
+STEP = 2.0
+"""A trust region's half diagonal, in radii of the neighbourhood."""
+NEAR_RADII = 8.0
+"""A local model leaves out designs that are further than this many radii."""
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What one survey hands to the next: the hyperparameters by column, and the size of the final check."""
+
+    whole: dict[int, Array] = field(default_factory=dict)
+    near: dict[int, Array] = field(default_factory=dict)
+    check_samples: float = 2.0
+
+
+class Survey:
+    """Screens the observations, and fits a model of the whole box and a local one about its best design."""
+
+    def __init__(self, observations: Observations, domain: Domain, memory: Memory) -> None:
+        self.observations, self.domain, self.memory = observations, domain, memory
+        space, table = domain.space, observations.table
+        violations = np.maximum(table.values[:, 1:], 0).sum(axis=1)
+        inside = np.all((space.low - 1e-9 <= table.designs) & (table.designs <= space.high + 1e-9), axis=1)
+        order = np.lexsort([table.values[:, 0], violations, ~table.working, ~inside])
+        self.box = domain.whole(space.clip(table.designs[order[0]]) if len(table) else np.zeros(space.dimension))
+        self.frame = Frame(self.box.middle, self.box.half * np.sqrt(space.dimension / 3), space.categorical)
+        self._points = self.frame.points(table.designs)
+        self._order = order[np.all(np.abs(table.designs[order] - self.box.middle) <= OUTSIDE * self.box.half, axis=1)]
+        self.suspect: Array | None = None
+        """A design that seems far better than its neighbours, which is not believed until it has been repeated."""
+        self._table, self._ids = self._screened(screening.thinned(self._points, self._order, space.categorical))
+
+    @property
+    def working(self) -> bool:
+        """Whether any design has a value."""
+        return bool(self._table.working.any())
+
+    @property
+    def flat(self) -> bool:
+        """Whether the designs all came out alike, which leaves nothing to model."""
+        values = self._table.values[self._table.working]
+        return not (values != values[:1]).any()
+
+    @cached_property
+    def whole(self) -> Model:
+        varies, memory = self.observations.varies, self.memory
+        return self._ranked(
+            Model(self._table, self._ids, self.frame, WHOLE, varies, memory.check_samples, memory.whole)
+        )
+
+    @cached_property
+    def near(self) -> tuple[Model, int, Box]:
+        """The local model, its row for the best design, and the trust region."""
+        whole, varies, memory = self.whole, self.observations.varies, self.memory
+        best = int(whole.ranking[0])
+        centre, axes = whole.table.designs[best], self._axes(best)
+        frame = Frame(centre, 1.5 * axes, self.frame.categorical)
+        points = frame.points(self.observations.table.designs[self._order])
+        distances = 1.5 * np.linalg.norm(points[:, self.domain.ordered], axis=1)
+        nearest = np.lexsort([self._order != whole.ids[best], distances])[: screening.MOST_ROWS]
+        nearest = nearest[(distances[nearest] <= NEAR_RADII) | (np.arange(len(nearest)) < 2 * len(centre) + 3)]
+        table, ids = self._screened(self._order[nearest], trusted=whole.ids[best])
+        model = self._ranked(Model(table, ids, frame, NEAR, varies, memory.check_samples, memory.near))
+        row = int(model.ranking[0]) if varies.any() else int(np.argmax(model.ids == whole.ids[best]))
+        return model, row, self.region(best)
+
+    def region(self, row: int) -> Box:
+        """The trust region about a row of the whole model."""
+        centre = self.domain.space.clip(self.whole.table.designs[row])
+        return self.domain.about(centre, STEP * self._axes(row) / np.sqrt(len(centre)))
+
+    def radius(self, row: int) -> float:
+        """Of a row's neighbourhood, in search units."""
+        return float(np.sqrt(np.mean(self._axes(row)[self.domain.ordered] ** 2)))
+
+    def _axes(self, row: int) -> Array:
+        """The semi-axes of a row's neighbourhood, which reaches its d + 1 nearest designs.
+
+        Failed steps add near designs and so shrink it, and long steps widen it, with no radius to keep up to date.
+        Under noise it also reaches as many designs as cannot be told from this one, and so does not collapse.
+        """
+        model, ordered = self.whole, self.domain.ordered
+        shape = np.sqrt(model.objective.kernel.lengths)
+        shape /= np.exp(np.log(shape[ordered]).mean()) if ordered.any() else 1
+        offsets = (self._points[self._order] - model.points[row]) / shape
+        alike = np.all(np.abs(offsets * shape)[:, ~ordered] < 0.5, axis=1)
+        distances = np.sort(np.linalg.norm(offsets[alike][:, ordered], axis=1))
+        distances, count = distances[distances > 0], int(ordered.sum())
+        if model.varies[0]:
+            count += int(np.sum(np.abs(model.merits - model.merits[row]) < np.sqrt(model.objective.noise))) - 1
+        radius = distances[min(count, len(distances) - 1)] if len(distances) > ordered.sum() else LARGEST_RADIUS
+        return float(np.clip(radius, 1e-9, LARGEST_RADIUS)) * shape * self.frame.scale
+
+    def _ranked(self, model: Model) -> Model:
+        """The model, with any designs that are not valid here ranked last."""
+        invalid = ~self.domain.space.valid(model.table.designs)
+        model.violations = model.violations + invalid * (1 + model.violations.max())
+        model.ranking = model.ranking[np.argsort(invalid[model.ranking], kind="stable")]
+        return model
+
+    def _screened(self, ids: Indices, trusted: int = -1) -> tuple[Table, Indices]:
+        """Those rows less any wildly low one, and with wildly high values brought down and given a wide error."""
+        table, observations = self.observations.table[ids], self.observations
+        rows = np.flatnonzero(table.working)
+        if not len(rows):
+            return table, ids
+        values, points, kept = table.values[rows, 0], self._points[ids[rows]], np.ones(len(ids), dtype=bool)
+        if not observations.problem.deterministic:
+            distances = screening.squared_distances(points, points, self.frame.categorical)
+            excess, ranges = screening.excesses(distances, values, 2 * points.shape[1])
+            for index in np.flatnonzero((excess != 0) & (ids[rows] != trusted)):
+                row = rows[index]
+                if len(observations.rows_at(table.designs[row])) > 1:  # its repeat says otherwise
+                    kept[row] = False
+                elif excess[index] > 0:
+                    values[index] += ranges[index] - excess[index]
+                    table.errors[row], table.blocks[row], table.places[row] = 0, -ids[row] - 1, 0
+                    table.errors[row, 0, 0] = min(ranges[index], 1e150) ** 2
+                elif values[index] == values.min() and trusted < 0 and self.domain.space.contains(table.designs[row]):
+                    self.suspect, kept[row] = table.designs[row], False
+        rows, values = rows[kept[rows]], values[kept[rows]]
+        table.values[rows, 0], slopes = softened(values)
+        table.errors[rows[slopes == 0]], table.blocks[rows[slopes == 0]] = 0, -ids[rows[slopes == 0]] - 1
+        return table[kept], ids[kept]
