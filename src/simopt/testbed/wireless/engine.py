@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import io
+import os
 import tempfile
 import threading
 from pathlib import Path
@@ -18,6 +19,10 @@ from simopt.testbed.wireless.radio import FREQUENCY, REFLECTIONS, Material, Path
 from simopt.testbed.wireless.rooms import CLEARANCE, Face, Room
 
 LLVM = 19
+DEVICE = "SIMOPT_SIONNA_DEVICE"
+"""An environment variable, so that it reaches workers too."""
+GPU_BACKENDS = ("CUDA", "Metal")
+VARIANT = "ad_mono_polarized"
 RAYS = 10_000
 """Rays that look for sequences of reflections, which Sionna then solves exactly."""
 BATCH = 100
@@ -127,8 +132,32 @@ def _cached(source: Room | Path, version: str) -> Scene:
 
 
 def _import_sionna() -> ModuleType:
-    """Check LLVM first: with an old one, Sionna imports well and aborts the process at its first solve."""
+    """On a GPU if there is one, unless ``DEVICE`` or an earlier ``mitsuba.set_variant`` says otherwise."""
     drjit = require("drjit", "sionna")
+    if (device := os.environ.get(DEVICE, "").lower()) not in ("", "cpu", "gpu"):
+        raise SimoptError(f"{DEVICE} is {device!r}. Set it to cpu or gpu, or unset it to use a GPU if there is one.")
+    backends = getattr(drjit, "JitBackend", None)
+    gpus = [name for name in GPU_BACKENDS if hasattr(backends, name) and drjit.has_backend(getattr(backends, name))]
+    if device == "cpu" or not (gpus or device):
+        gpus = []
+        _check_llvm(drjit)
+    mitsuba = require("mitsuba", "sionna")
+    mitsuba.set_log_level(mitsuba.LogLevel.Error)  # it prints warnings on standard output
+    for gpu in gpus:
+        if mitsuba.variant() is None:
+            with contextlib.suppress(ImportError):  # a driver that is too old, or a build without that backend
+                mitsuba.set_variant(f"{gpu.lower()}_{VARIANT}")
+    if mitsuba.variant() is None and device == "gpu":
+        raise SimoptError(f"{DEVICE} is gpu, but Sionna found none that it can use. Check the driver, or unset it.")
+    if (variant := mitsuba.variant() or f"llvm_{VARIANT}").startswith("llvm"):
+        _check_llvm(drjit)
+        mitsuba.set_variant(variant)
+    drjit.set_thread_count(1)  # reruns on a CPU are then identical; workers use the other cores
+    return require("sionna.rt", "sionna")
+
+
+def _check_llvm(drjit: ModuleType) -> None:
+    """With an old LLVM, Sionna imports well and aborts the process at its first solve."""
     major = drjit.detail.llvm_version()[0]
     if major < LLVM:
         raise SimoptError(
@@ -136,12 +165,6 @@ def _import_sionna() -> ModuleType:
             f"On Debian or Ubuntu, run: sudo apt-get install libllvm{LLVM}\n"
             "Elsewhere, install LLVM and set DRJIT_LIBLLVM_PATH to its shared library."
         )
-    mitsuba = require("mitsuba", "sionna")
-    mitsuba.set_log_level(mitsuba.LogLevel.Error)  # it prints warnings on standard output
-    if mitsuba.variant() is None:
-        mitsuba.set_variant("llvm_ad_mono_polarized")
-    drjit.set_thread_count(1)  # reruns are then identical; workers use the other cores
-    return require("sionna.rt", "sionna")
 
 
 def write_scene(room: Room, folder: Path) -> Path:
@@ -160,7 +183,7 @@ def write_scene(room: Room, folder: Path) -> Path:
             f'<boolean name="face_normals" value="true"/><ref id="material{index}" name="bsdf"/></shape>\n'
         )
     path = folder / "room.xml"
-    path.write_text(f'<scene version="2.1.0">\n{"".join(parts)}</scene>\n')
+    path.write_text(f'<scene version="2.1.0">\n{"".join(parts)}</scene>\n', encoding="utf-8")
     return path
 
 
