@@ -18,6 +18,14 @@ from pathlib import Path
 from typing import Any
 
 _COMMAND_SECONDS = 120
+_WINDOWS_FAULTS = 0xC000_0000  # the statuses of crashes, such as 0xC0000005 for an access violation
+_CREATE_NEW_PROCESS_GROUP, _DETACHED_PROCESS = 0x200, 0x8  # subprocess has these names only on Windows
+
+
+def _apart(flags: int = 0) -> dict[str, Any]:
+    """The options of ``Popen`` that keep the terminal's Ctrl-C from a child."""
+    windows = sys.platform == "win32"
+    return {"creationflags": _CREATE_NEW_PROCESS_GROUP | flags} if windows else {"start_new_session": True}
 
 
 class Child:
@@ -30,7 +38,7 @@ class Child:
     def __init__(self, arguments: Sequence[str], folder: Path | None = None, **options: Any) -> None:
         _guardian.start()
         with _guardian.watching("birthplace", folder) if folder else nullcontext():
-            self.process = subprocess.Popen(arguments, cwd=folder, start_new_session=True, **options)
+            self.process = subprocess.Popen(arguments, cwd=folder, **_apart(), **options)
             _guardian.tell("process", self.process.pid, watch=True)
         self.ended = threading.Event()
         threading.Thread(target=self._reap, daemon=True).start()
@@ -51,6 +59,8 @@ class Child:
     def fate(self) -> str:
         """How it ended, to follow its name in a sentence."""
         code = self.process.returncode
+        if code >= _WINDOWS_FAULTS:
+            return f"was ended by Windows with status 0x{code:08X}"
         if code >= 0:
             return f"exited with code {code}"
         name = next((known.name for known in signal.Signals if known == -code), str(-code))
@@ -101,11 +111,15 @@ class _Guardian:
 
     def start(self) -> None:
         with self._lock:
-            if self._pipe is None and sys.platform != "win32":
+            if self._pipe is None:
                 theirs, self._pipe = os.pipe()
                 quiet = subprocess.DEVNULL
                 script = [sys.executable, "-P", __file__]
-                subprocess.run(script, stdin=theirs, stdout=quiet, stderr=quiet, start_new_session=True)
+                self._process = subprocess.Popen(
+                    script, stdin=theirs, stdout=quiet, stderr=quiet, **_apart(_DETACHED_PROCESS)
+                )
+                if sys.platform != "win32":
+                    self._process.wait()  # it forks and exits
                 os.close(theirs)
 
     def tell(self, kind: str, charge: int | str | Path, *, watch: bool) -> None:
@@ -130,7 +144,7 @@ class _Guardian:
 
 
 def _stand_guard() -> None:
-    if os.fork():  # leave the process tree, so as to outlive whoever kills that
+    if sys.platform != "win32" and os.fork():  # leave the process tree, so as to outlive whoever kills that
         os._exit(0)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a scheduler sends it to every process of a job
     charges: dict[str, set[str]] = {"birthplace": set(), "process": set(), "folder": set(), "command": set()}

@@ -19,6 +19,7 @@ import time
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from pathlib import Path, PurePath
 from typing import IO, Any
 from urllib.parse import quote
@@ -32,6 +33,7 @@ SNAPSHOT_GROWTH = 0.25
 SMALL_BYTES = 256_000
 """A snapshot so small need not wait for that."""
 _STALE_TRIES = 5
+_READER_SECONDS = 10.0
 _WAL_VERSION = b"\x02"  # byte 18 of a database in write-ahead mode: sqlite.org/fileformat.html
 
 Change = tuple[str, Sequence[Sequence[Any]]]
@@ -153,7 +155,7 @@ class Store:
         self._ahead = False
         _sync_folder(path.parent)
         for void in (*_journals_of(path), _log_of(path)):
-            void.unlink(missing_ok=True)
+            _patiently(partial(void.unlink, missing_ok=True))
         if not last:
             self._log = _log_of(path).open("xb")
             self._append(name)
@@ -161,8 +163,8 @@ class Store:
     def _replace(self, draft: Path, path: Path) -> None:
         log, self._log = self._log, None  # an interrupt must not leave the old log in use beside the new snapshot
         try:
-            draft.replace(path)
-        except OSError:  # on Windows, while someone reads it
+            _patiently(partial(draft.replace, path))
+        except OSError:
             self._log = log
             raise
         if log is not None:
@@ -191,6 +193,17 @@ def _open_unlocked(path: Path) -> closing[sqlite3.Connection]:
     """For a file that no other process knows of, on a file system that may have no locks."""
     system = "win32" if sys.platform == "win32" else "unix"
     return closing(sqlite3.connect(f"{file_uri(path.absolute())}?vfs={system}-none", uri=True))
+
+
+def _patiently(change: Callable[[], object]) -> None:
+    """Windows lets no file be replaced or removed while a reader has it open."""
+    end = time.monotonic() + _READER_SECONDS
+    while sys.platform == "win32" and time.monotonic() < end:
+        with suppress(PermissionError):
+            change()
+            return
+        time.sleep(0.1)
+    change()
 
 
 def _log_of(path: Path) -> Path:
