@@ -9,8 +9,10 @@ import pytest
 from simopt.errors import SimoptError
 from simopt.problem import Parameter, Problem, Space
 from simopt.problem_file import read_problem, write_starter
+from simopt.problem_file.functions import Function
 from simopt.simulation import workers
 from simopt.simulation.execution import run_jobs
+from simopt.simulation.executors import open_executor, worker_count
 from simopt.simulation.records import Job
 
 distributed = pytest.importorskip("distributed")
@@ -52,6 +54,44 @@ def test_a_worker_killed_mid_run_loses_nothing(address, tmp_path, pids_in):
         finished += running
     expected = [(seed, np.random.default_rng(seed).random()) for seed in range(12)]
     assert sorted((job.seed, output) for job, output, _ in finished) == expected
+
+
+POOLED = """
+import multiprocessing
+
+def square(value):
+    return value * value
+
+def simulate(psi, x, rng):
+    with multiprocessing.Pool(2) as pool:
+        return sum(pool.map(square, range(int(psi[0]))))
+"""
+
+
+def one_sample_each(values):
+    return [Job(str(seed), np.array([value]), {}, np.empty((1, 0)), seed) for seed, value in enumerate(values)]
+
+
+def test_a_simulator_may_use_multiprocessing(address, tmp_path):
+    (tmp_path / "pooled.py").write_text(POOLED)
+    problem = Problem("p", Space([Parameter("a", 1)]), Function("pooled:simulate", tmp_path))
+    with open_executor(problem, scheduler=address) as executor:
+        assert results(problem, one_sample_each([4, 5]), executor) == {"0": 14, "1": 30}
+
+
+def test_a_timeout_ends_the_run_and_spares_the_worker(address, all_end):
+    problem = Problem("p", Space([Parameter("a", 1)]), lambda psi, x, rng: time.sleep(psi[0]) or os.getpid(), timeout=2)
+    with open_executor(problem, scheduler=address) as executor:
+        found = results(problem, one_sample_each([600, 0]), executor)
+        assert "timeout of 2 s" in found["0"].message and worker_count(executor) == 2
+    assert all_end([found["1"]])
+
+
+def test_a_generator_of_the_simulator_gives_no_sample_twice(address):
+    own = np.random.default_rng(8)
+    problem = Problem("p", Space([Parameter("a", 1)]), lambda psi, x, rng: own.random())
+    with open_executor(problem, scheduler=address) as executor:
+        assert len(set(results(problem, one_sample_each([1] * 30), executor).values())) == 30
 
 
 def test_an_unreachable_scheduler(monkeypatch):
