@@ -20,7 +20,7 @@ lint: .venv/installed-dev
 
 # Sionna also needs LLVM 19 from the system: see docs/antenna.md.
 engines: .venv/installed-dev
-	$(INSTALL) --editable ".[sionna,geant4]"
+	$(INSTALL) --editable ".[sionna,geant4,examples]"
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -28,5 +28,5 @@ engines: .venv/installed-dev
 	touch $@
 
 .venv/installed-dev: .venv/installed
-	$(INSTALL) --editable ".[dev,dask,gest,cma,bo,flow,boston]"
+	$(INSTALL) --editable ".[dev,dask,gest,cma,bo,flow,boston,benchmark,cluster,hosts]"
 	touch $@
