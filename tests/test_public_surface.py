@@ -19,10 +19,10 @@ from simopt.run.methods import METHODS
 
 STORED = Path(__file__).parent / "stored"
 SEARCH = """log inputs outputs loss maximize quantile constraints target max_samples max_designs method policy seed
-    run_dir warm_start prior"""
+    run_dir warm_start prior integers values step require observed sigma deterministic max_seed parallel"""
 FLAGS = {
-    "optimize": """config problem method policy seed run_dir warm_start prior workers scheduler json budget.samples
-        budget.designs budget.seconds engine scene spectrum dimension""",
+    "optimize": """config problem method policy seed run_dir warm_start prior workers parallel scheduler json
+        budget.samples budget.designs budget.seconds engine scene spectrum dimension""",
     "benchmark": """problems methods policy episodes seed protocol max_calls workers out json budget.samples
         budget.designs engine scene spectrum dimension""",
     "study": "out workers",
@@ -58,7 +58,7 @@ def words(text):
         (
             simopt.minimize,
             "simulate start bounds",
-            SEARCH + " fidelities max_seconds executor workers timeout retries progress",
+            SEARCH + " fidelities max_seconds executor workers timeout retries progress callback",
         ),
         (simopt.Optimizer, "start bounds", SEARCH),
         (simopt.Optimizer.tell, "self job output", ""),
@@ -73,10 +73,12 @@ def test_signatures(function, positional, named):
 
 
 def test_names():
-    assert simopt.__all__ == words("Optimizer Result SimoptError Stop load_policy minimize")
-    fields = "psi params value interval feasible samples designs calls failures stop message"
+    assert simopt.__all__ == words(
+        "ActorCritic CramerGan Ensemble Estimate Ffjord Optimizer Problems Result SimoptError Stop load_policy minimize"
+    )
+    fields = "psi params value interval feasible samples designs calls failures stop message outputs warnings"
     assert [field.name for field in dataclasses.fields(simopt.Result)] == words(fields)
-    assert list(simopt.Stop) == words("budget time target converged flat infeasible failed")
+    assert list(simopt.Stop) == words("budget time target converged flat infeasible failed stopped")
     methods = """auto lgso lgso_ensemble lgso_cramer lgso_ffjord trust_region policy scout mf_scout finite_difference
         bock constrained_bo cobyla guided_es lts lax cma_es random_walk"""
     assert set(METHODS) >= set(words(methods))

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from simopt.errors import SimoptError, unknown
+from simopt.simulation.signals import Terminated, ending_cleanly
 
 # command -> its module in this package, and its line in the help
 COMMANDS = {
@@ -21,7 +22,10 @@ COMMANDS = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0 for success, 1 for no usable result, 2 for bad input, 130 for Ctrl-C."""
+    """Run a command.
+
+    The status is 0 for success, 1 for no usable result, 2 for bad input, 130 for Ctrl-C and 143 for SIGTERM.
+    """
     command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help"):
         print("usage: simopt COMMAND [options]\n\nOptimise slow, noisy simulators that give no gradients.\n")
@@ -34,13 +38,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if command not in COMMANDS:
             raise unknown("command", command, COMMANDS)
-        return int(importlib.import_module(f"simopt.cli.{COMMANDS[command][0]}").main(command, rest))
+        with ending_cleanly():
+            return int(importlib.import_module(f"simopt.cli.{COMMANDS[command][0]}").main(command, rest))
     except SimoptError as error:
         print(f"simopt: error: {error}", file=sys.stderr)
         return 2
     except OSError as error:
         print(f"simopt: error: {error}. Check the path, its permissions and the free space.", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interruption:
         print("\nsimopt: interrupted.", file=sys.stderr)
-        return 130
+        return 143 if isinstance(interruption, Terminated) else 130

@@ -50,7 +50,7 @@ class Search(ABC):
     def learn(self, evaluations: Sequence[Evaluation]) -> None:
         """Take earlier evaluations, which may lie outside the bounds, before the first ``ask``."""
         if best := best_of(e for e in evaluations if self.space.contains(e.design)):
-            self.start = self.space.clip(best.design)
+            self.start = self.space.snap(best.design)
 
     def overhear(self, evaluations: Sequence[Evaluation]) -> None:  # noqa: B027
         """Take, or ignore, what the run simulated for its own ends: its probe of the start, and repeats.
@@ -71,12 +71,12 @@ class Search(ABC):
         return {}
 
     def requests(self, designs: Iterable[Array], samples: int, *, common: bool = True) -> list[Request]:
-        """Requests for ``designs``, moved inside the bounds; with ``common``, all on the same random numbers."""
+        """Requests for ``designs``, made valid; with ``common``, all on the same random numbers."""
         requests: list[Request] = []
         for design in designs:
             if not (common and requests):
                 x, seed = self.problem.inputs.draw(samples, self.rng), int(self.rng.integers(2**63))
-            requests.append(Request(self.space.clip(design), x, seed))
+            requests.append(Request(self.space.snap(design), x, seed))
         return requests
 
 

@@ -3,14 +3,17 @@
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from itertools import islice
 from typing import Any, Self
 
 from simopt.errors import SimoptError
-from simopt.problem import Budget, Simulator
+from simopt.problem import Array, Budget, Simulator
 from simopt.run.arguments import build_problem
 from simopt.run.driver import PathLike, drive, open_session
 from simopt.run.methods import choose_method
 from simopt.run.result import Result
+from simopt.run.threads import one_thread
+from simopt.run.watchers import Callback, Snapshot
 from simopt.simulation.execution import describe
 from simopt.simulation.outputs import Failure
 from simopt.simulation.records import Job
@@ -59,6 +62,7 @@ def minimize(
     timeout: float | None = None,
     retries: int = 0,
     progress: bool | None = None,
+    callback: Callable[[Snapshot], object] | None = None,
 ) -> Result:
     """Find the design with the best expected loss, and check it on fresh samples.
 
@@ -102,6 +106,8 @@ def minimize(
         timeout: Seconds after which one run of the simulator is ended and counts as failed. Uses a worker.
         retries: How often a run that raised, crashed or timed out is tried again.
         progress: Show a progress bar. By default, on a terminal.
+        callback: Called after each call of the search with the ``psi``, ``params``, ``value``, ``samples`` and
+            ``designs`` so far. If it raises ``StopIteration`` the search ends, and its answer is still checked.
 
     Raises:
         SimoptError: An argument or the simulator's output is wrong, or every sample failed.
@@ -135,7 +141,11 @@ def minimize(
         Budget(max_samples, max_designs, max_seconds),
         sys.stderr.isatty() if progress is None else progress,
     )
+    if callback is not None and not callable(callback):
+        raise SimoptError(f"The callback must be a function of one argument, but got {callback!r:.80}.")
     session = open_session(problem, budget, choose_method(method, policy), seed, run_dir, warm_start, show, prior)
+    if callback is not None:
+        session.watchers.append(Callback(callback, session.stop))
     return drive(session, executor, workers)
 
 
@@ -210,22 +220,24 @@ class Optimizer:
         self._session = open_session(
             problem, budget, choose_method(method, policy), seed, run_dir, warm_start, prior=prior
         )
-        self._jobs: dict[str, Job] = {}
+        self._given_up: set[str] = set()
         self._closed = False
 
     def ask(self) -> list[Job]:
         """Every job that is waiting to be told, in any order; an empty list once the run is over.
 
-        A job has ``psi``, ``params``, ``x``, ``samples``, ``seed``, ``rng`` and ``id``. New jobs come only
-        when all of these have been told, so asking twice gives the same ones.
+        A job has ``psi``, ``params``, ``x``, ``samples``, ``seed``, ``rng`` and ``id``. Asking twice gives the same
+        ones. New jobs come when all of these have been told; with ``parallel``, as soon as any has, and the list
+        then holds at most that many.
         """
-        if self._closed and self._session.result is None:
-            raise SimoptError("This Optimizer is closed. Make a new one; with the same run_dir it resumes.")
-        if not self._jobs:
-            self._jobs = {job.id: job for job in self._session.jobs()}
-        if not self._jobs:
-            self.close()
-        return list(self._jobs.values())
+        loop = self._session.loop
+        if self._closed:
+            if self._session.result is None:
+                raise SimoptError("This Optimizer is closed. Make a new one; with the same run_dir it resumes.")
+        elif loop.advance():
+            return list(islice(loop.waiting.values(), loop.problem.parallel))
+        self.close()
+        return []
 
     def tell(self, job: Job | str, output: Any) -> None:
         """Report what a job's run returned. For a run that failed, give its exception, or None.
@@ -233,15 +245,40 @@ class Optimizer:
         Raises:
             SimoptError: The job is not waiting, or the output has the wrong form; the job can be told again.
         """
-        name = job.id if isinstance(job, Job) else job
-        if not self._jobs or self._closed:
+        name, loop = job.id if isinstance(job, Job) else job, self._session.loop
+        if isinstance(name, str) and name in self._given_up:
+            return self._given_up.remove(name)
+        if self._closed or not loop.waiting:
             self.ask()
-        if not isinstance(name, str) or name not in self._jobs:
+        if self._closed or not isinstance(name, str) or name not in loop.waiting:
             raise SimoptError(f"Job {name!r:.80} is not waiting: it was told already, or did not come from ask().")
         if output is None or isinstance(output, BaseException):
             output = Failure("The run failed." if output is None else describe(output))
-        self._session.record(self._jobs[name], output)
-        del self._jobs[name]
+        loop.record(loop.waiting[name], output)
+
+    @property
+    def recommendation(self) -> Array:
+        """``psi`` of the best design so far. It has not been checked until the run is over."""
+        session = self._session
+        if not self._closed:
+            session.loop.settle()
+            if session.result is None:
+                with one_thread():
+                    return session.problem.space.to_psi(session.planner.recommendation())
+        known = session.result or session.snapshot
+        return (session.problem.space.start if known is None else known.psi).copy()
+
+    def finish(self) -> None:
+        """End the search now: the next jobs are the final check of the ``recommendation``.
+
+        Jobs of the search that are still out are no longer needed. Telling one does no harm.
+        """
+        if not self._closed:
+            self._session.loop.settle()
+            waiting = set(self._session.loop.waiting)
+            self._session.finish()
+            self._session.loop.advance()
+            self._given_up |= waiting - set(self._session.loop.waiting)
 
     @property
     def done(self) -> bool:

@@ -3,14 +3,14 @@
 import contextlib
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 
 from simopt.errors import SimoptError
 from simopt.problem import Budget, Problem
-from simopt.problem.arrays import as_count
 from simopt.run.identity import digest
+from simopt.run.idleness import IdleWorkers
 from simopt.run.methods import Method
 from simopt.run.pictures import save_pictures
 from simopt.run.result import Result
@@ -19,6 +19,8 @@ from simopt.run.stored import StoredRun
 from simopt.run.tables import read_earlier
 from simopt.run.watchers import Bar, Board
 from simopt.simulation.execution import Dispatcher
+from simopt.simulation.executors import open_executor
+from simopt.simulation.kept import keeping
 from simopt.simulation.loop import turn
 
 PathLike = str | os.PathLike[str]
@@ -35,7 +37,8 @@ def open_session(
     prior: PathLike | Sequence[PathLike] | None = None,
 ) -> Session:
     """A new or resumed session, watched by TensorBoard if it has a folder and by a bar if ``progress``."""
-    budget, folder = budget.or_else(problem.budget), None if run_dir is None else Path(run_dir)
+    budget, folder = budget.or_else(problem.budget), None if run_dir is None else Path(run_dir).absolute()
+    problem = problem if folder is None else keeping(problem, folder)
     earlier = None if warm_start is None else read_earlier(warm_start, problem)
     if prior:
         method = _with_prior(method, problem, [prior] if isinstance(prior, str | os.PathLike) else prior, folder)
@@ -55,42 +58,30 @@ def _with_prior(method: Method, problem: Problem, folders: Sequence[PathLike], o
     return Method(method.name, method.options | {"prior": found}, {"prior": [digest([e.values]) for e in found]})
 
 
-def drive(session: Session, executor: Executor | None = None, workers: int | None = None) -> Result:
-    """Run the session to its end, on ``executor``, on ``workers`` local processes, or here. Closes it."""
-    with contextlib.closing(session), _executor(session.problem, executor, workers) as pool:
-        loop, dispatcher = session.loop, Dispatcher(session.problem, pool)
-        try:
-            while loop.advance():
-                turn({loop: dispatcher}, deadline := session.deadline)
-                if time.monotonic() >= deadline:
-                    dispatcher.cancel()
-                    for call in list(loop.open.values()):
-                        loop.give_up(call)
-        finally:
-            dispatcher.cancel()
+def drive(
+    session: Session, executor: Executor | None = None, workers: int | None = None, scheduler: str | None = None
+) -> Result:
+    """Run the session to its end, on ``executor``, local ``workers``, a Dask ``scheduler``, or here. Closes it."""
+    with contextlib.closing(session):
+        if session.result is None:  # a finished run needs no workers
+            with open_executor(session.problem, executor, workers, scheduler, session.ledger.folder) as pool:
+                _turn_until_checked(session, pool)
         save_pictures(session.problem, session.ledger)
     assert session.result is not None
     return session.result
 
 
-@contextlib.contextmanager
-def _executor(problem: Problem, executor: Executor | None, workers: int | None) -> Iterator[Executor | None]:
-    if executor is not None:
-        if workers is not None or problem.timeout is not None:
-            raise SimoptError(
-                "simopt cannot count or time the workers of another executor. Leave out the executor (or "
-                "scheduler), or else the workers and the function's timeout."
-            )
-        if not hasattr(executor, "submit"):
-            raise SimoptError(f"The executor must be a concurrent.futures.Executor, but got {executor!r:.80}.")
-        yield (executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor)  # a Dask client
-    elif workers is None and problem.timeout is None:
-        yield None
-    else:
-        from simopt.simulation.workers import LocalWorkers
-
-        pool = LocalWorkers(as_count(1 if workers is None else workers, "The number of workers"), problem.timeout)
-        try:
-            yield pool
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+def _turn_until_checked(session: Session, pool: Executor | None) -> None:
+    loop, dispatcher = session.loop, Dispatcher(session.problem, pool, resumed=session.loop.calls > 0)
+    session.outside_warnings = lambda: dispatcher.warnings
+    if pool is not None and not session.guide.ahead:
+        session.watchers.append(IdleWorkers(session, pool))
+    try:
+        while loop.advance() and session.result is None:
+            turn({loop: dispatcher}, deadline := session.deadline)
+            if time.monotonic() >= deadline:
+                dispatcher.cancel()
+                session.abandon(())
+        session.abandon(dispatcher.running if pool else ())  # the stragglers of a parallel search
+    finally:
+        dispatcher.cancel()

@@ -1,22 +1,26 @@
-"""The honest end of a run: when to stop, which design to check, and the result."""
+"""The verdict of a run: why it stopped, and the result."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from simopt.errors import SimoptError
-from simopt.methods.search import best_of
-from simopt.problem import Array, Problem
-from simopt.run.history import History, Kind
+from simopt.run import doubts, target
+from simopt.run.evidence.comparison import pool
+from simopt.run.history import History
 from simopt.run.result import Result, Stop
-from simopt.run.statistics import interval, is_flat
+from simopt.run.valuation import column_interval, output_intervals, value_interval
+from simopt.simulation.outputs import Layout
 from simopt.simulation.records import Evaluation
 
 ADVICE = {
     Stop.BUDGET: "The budget's {limit} are spent. To go on, run again on the same run folder with more.",
     Stop.TIME: "The time is up. To go on, run again on the same run folder with more seconds.",
     Stop.TARGET: "Fresh samples confirmed that the target is reached. To go on, set a harder target.",
-    Stop.CONVERGED: "The method has converged. To look for a better optimum elsewhere, try another start.",
+    Stop.CONVERGED: "The method has converged, and no design around its answer is better. To look for a better "
+    "optimum elsewhere, try another start.",
+    Stop.STOPPED: "The search was stopped on request. To go on, run again on the same run folder with a larger budget.",
     Stop.FLAT: "The objective is flat: no design differed from another by more than the noise. Check that the "
     "simulator uses the parameters and that the objective names the right output; else widen the bounds, "
     "start elsewhere, or allow more samples.",
@@ -24,6 +28,8 @@ ADVICE = {
     "hold within the bounds, start from a feasible design, or allow a larger budget.",
     Stop.FAILED: "The simulator kept failing. Mend it, then run again on the same run folder.",
 }
+CLEAR_GAIN = 0.9995
+"""The confidence in a gain over the start that overrules a finding of flatness."""
 
 
 def early_stop(history: History) -> Stop | None:
@@ -43,81 +49,87 @@ class NothingWorked(SimoptError):
 def nothing_worked(history: History) -> NothingWorked:
     return NothingWorked(
         f"All {history.meter.failures} samples failed, at {history.meter.designs} designs, so the run stopped "
-        f"early. Mend the simulator and run again. The first error:\n{first_error(history)}"
+        f"early. Mend the simulator and run again. The first error:\n{history.first_error or doubts.NOT_FINITE}"
     )
 
 
-def first_error(history: History) -> str:
-    return history.first_error or "The loss or a constraint was NaN or infinite."
+def final_check(history: History) -> Evaluation:
+    """The samples of the latest check, as one evaluation."""
+    return pool(history.ending[-1][1], history.problem.objective)
 
 
-def meets_target(problem: Problem, evaluation: Evaluation, confidence: float | None = None) -> bool:
-    """Whether the value, or with ``confidence`` the whole of its interval, is feasible and reaches the target."""
-    if problem.target is None or evaluation.violation > 0:
-        return False
-    worst = interval(evaluation.losses, problem.objective.level, confidence)[1] if confidence else evaluation.value
-    return worst <= problem.objective.sign * problem.target
+def conclude(history: History, limit: str, layout: Layout, seeds_fail: bool, notes: Sequence[str]) -> Result:
+    """The result of a history that has had its check.
 
-
-def is_risky(history: History) -> bool:
-    """Whether a recommendation might fail or be infeasible, and so deserves a trial before the check."""
-    return bool(history.problem.constraints or history.meter.failures)
-
-
-def after_trial(history: History) -> Array:
-    """The design on trial, unless it failed or is clearly infeasible and a simulated design did better."""
-    trial, best = history.pooled(), best_of(history.evaluations(Kind.PROBE, Kind.SEARCH))
-    if best is None or trial.failed:
-        return trial.design if best is None else best.design
-    columns = trial.constraints.T
-    violated = any(column.min() > 0 if len(column) < 2 else interval(column)[0] > 0 for column in columns)
-    return best.design if violated and best.violation < trial.violation else trial.design
-
-
-def _flat(history: History) -> bool:
-    constant = len(history.values) == 1 and history.meter.designs > 2
-    return constant or is_flat([step.evaluations for step in history.steps if step.plan.kind is Kind.SEARCH])
-
-
-def conclude(history: History, limit: str) -> Result:
-    """The result of a history that ends with its check. ``limit`` names what the budget ran short of."""
-    problem, meter, check = history.problem, history.meter, history.pooled()
-    stop, objective = history.steps[-1].plan.stop, problem.objective
-    assert stop is not None
-    notes = []
+    ``limit`` names what the budget ran short of, ``layout`` is the simulator's, and ``notes`` are warnings from
+    outside the history.
+    """
+    problem, meter, check = history.problem, history.meter, final_check(history)
+    sign, limits, gain = problem.objective.sign, value_interval(history, check), doubts.chance_of_gain(history, check)
+    constraints = _constraint_notes(history, check)
+    feasible = not check.failed and not any(violated for _, violated in constraints)
+    stop = _verdict(history, check, feasible, gain)
+    message = [ADVICE[stop].format(limit=limit), *(note for note, _ in constraints)]
+    warnings = message[1:]
     if check.failed:
-        stop = Stop.FAILED if check.failures else Stop.TIME
-        notes.append("No sample of the final check succeeded, so the design has no value.")
-    elif check.violation > 0:
-        stop = Stop.INFEASIBLE
-    elif stop not in (Stop.FAILED, Stop.TARGET) and _flat(history):
-        stop = Stop.FLAT
-    for constraint, column in zip(problem.constraints, check.constraints.T, strict=True):
-        low, high = interval(column)
-        if len(column) and (column.mean() > 0 or high > 0):
-            doubt = ", within noise of the limit" if low <= 0 < high else ""
-            side = "violated" if column.mean() > 0 else "met"
-            notes.append(f"{constraint.name} is {side} by {abs(column.mean()):.3g}{doubt}.")
-    if problem.target is not None and stop in (Stop.BUDGET, Stop.TIME, Stop.CONVERGED):
-        reached = meets_target(problem, check, 0.95)
-        notes.append(f"The final check {'confirms' if reached else 'does not confirm'} the target.")
-    if check.failures and not check.failed:
-        notes.append(f"The value leaves out the {check.failure_rate:.0%} of the check's samples that failed.")
+        warnings.append("No sample of the final check succeeded, so the design has no value.")
+        message.append(warnings[-1])
+    else:
+        warnings += doubts.about_answer(history, check, limits, gain)
+    if layout.named is False and gain < doubts.GAIN:
+        warnings.append(doubts.LONE_NUMBER.format(name=problem.objective.name))
+    if problem.target is not None and stop in (Stop.BUDGET, Stop.TIME, Stop.CONVERGED, Stop.STOPPED):
+        reached = target.is_confirmed(history, check, target.FALSE_ALARM / 2)
+        message.append(f"The final check {'confirms' if reached else 'does not confirm'} the target.")
     if meter.failures:
-        notes.append(f"{meter.failures:,} samples failed in all. The first error: {first_error(history)}")
-    low, high = sorted(objective.sign * end for end in interval(check.losses, objective.level))
-    value = objective.sign * check.value
+        first = history.first_error or doubts.NOT_FINITE
+        message.append(f"{meter.failures:,} samples failed in all. The first error: {first}")
+    low, high = sorted((sign * limits.low, sign * limits.high))
     psi = problem.space.to_psi(check.design)
     return Result(
         psi=psi,
         params=problem.space.named(psi),
-        value=value if math.isnan(value) else float(np.clip(value, low, high)),
-        interval=(low, high),
-        feasible=check.violation == 0,
+        value=math.nan if check.failed else float(np.clip(sign * check.value, low, high)),
+        interval=(float(low), float(high)),
+        feasible=feasible,
         samples=meter.samples,
         designs=meter.designs,
         calls=history.calls,
         failures=meter.failures,
         stop=stop,
-        message=" ".join([ADVICE[stop].format(limit=limit), *notes]),
+        message=" ".join(message),
+        outputs=output_intervals(history, check, layout.names or ()),
+        warnings=list(dict.fromkeys([*warnings, *doubts.about_failures(history, check, seeds_fail), *notes])),
     )
+
+
+def _verdict(history: History, check: Evaluation, feasible: bool, gain: float) -> Stop:
+    stop = history.ending[-1][0].stop
+    assert stop is not None
+    if check.failed:
+        return Stop.FAILED if check.failures else Stop.TIME
+    if not feasible:
+        return Stop.INFEASIBLE
+    if stop is Stop.TARGET:
+        return stop if target.seems_reached(history, check) else Stop.BUDGET
+    constant = len(history.values) == 1 and history.meter.designs > 2
+    noise_alone = history.flatness.flat and not doubts.events_are_scarce(history)
+    flat = stop is not Stop.FAILED and (constant or noise_alone) and gain < CLEAR_GAIN
+    return Stop.FLAT if flat else Stop.BUDGET if stop is Stop.FLAT else stop
+
+
+def _constraint_notes(history: History, check: Evaluation) -> list[tuple[str, bool]]:
+    """For each constraint that is not safely met: a sentence, and whether it is violated."""
+    notes, feasibility = [], history.feasibility
+    for index, constraint in enumerate(() if check.failed else history.problem.constraints):
+        column, tolerance = check.constraints[:, index], feasibility.tolerances[index]
+        errors = None if check.constraint_errors is None else check.constraint_errors[:, index]
+        mean, limits = float(column.mean()), column_interval(history, column, errors)
+        violated = (limits.low if feasibility.equalities[index] and len(column) > 1 else mean) > tolerance
+        doubtful = limits.low <= tolerance < limits.high and not feasibility.equalities[index]
+        if violated or doubtful:
+            doubt = ", within noise of the limit" if doubtful else ""
+            notes.append(
+                (f"{constraint.name} is {'violated' if violated else 'met'} by {abs(mean):.3g}{doubt}.", bool(violated))
+            )
+    return notes

@@ -1,126 +1,171 @@
 """Deciding a run's next call."""
 
-from collections.abc import Callable
+import math
 
 import numpy as np
 
-from simopt.methods.search import Search, best_of
+from simopt.methods.search import Search
 from simopt.problem import Allowance, Array
-from simopt.run import ending
-from simopt.run.allowance import Purse
-from simopt.run.history import History, Kind, Plan, Step
+from simopt.run import convergence, ending, target
+from simopt.run.allowance import Remaining
+from simopt.run.closing import CHECK_PARTS, Closing
+from simopt.run.evidence.digest import Digest
+from simopt.run.fresh import Fresh
+from simopt.run.guide import Guide
+from simopt.run.history import History, Kind, Plan
 from simopt.run.result import Stop
-from simopt.simulation.records import Evaluation, Request
+from simopt.simulation.loop import Loop, Order
+from simopt.simulation.records import Request
 
-CHECK_PARTS = 8
-"""A check is this many requests, so that workers share it."""
-
-Next = tuple[Plan, list[Request]]
+FIRST_REPEAT, DESIGNS_PER_REPEAT = 5, 25
+"""While no noise has been seen, a design is run again after this many designs, and then once in this many."""
+PARALLEL_PROBES = 3
+"""A parallel run goes on when the first of these has ended, so that one slow run does not hold up every worker."""
+QUEUE_SHARE = 1 / 16
+"""A parallel run asks for at least this share of its workers' designs at once, which spreads the cost of asking."""
 
 
 class Planner:
-    """A run is a probe, the search's calls with a trial whenever the target seems reached, and a check.
+    """A run is a probe, the search's calls, the selection of the answer, and its check.
 
-    Every decision follows from the history and the budget, and the search is rebuilt from the history, so
-    a run that resumes decides as an unbroken one would have.
+    Between the search's calls come repeats that look for noise, trials of the target, and a poll if the search says
+    that it has converged. Every decision follows from the history and the budget, so a run that resumes decides as
+    an unbroken one would have.
     """
 
-    def __init__(self, history: History, new_search: Callable[[], Search], seed: int) -> None:
-        self.history, self.problem, self.new_search, self.seed = history, history.problem, new_search, seed
-        self.search = new_search()
-        self._told = 0
-        self._asked = False
+    def __init__(self, history: History, guide: Guide, seed: int) -> None:
+        self.history, self.problem, self.guide, self.seed = history, history.problem, guide, seed
+        self.stop_requested = False
+        """Whether the user has ended the search."""
+        self.check_requested: Array | None = None
+        """A design that the user wants checked as it is, with no selection."""
 
-    def catch_up(self) -> None:
-        """Tell the search every step that it has not seen, asking it again for those from the ledger.
+    @property
+    def search(self) -> Search:
+        return self.guide.search
 
-        If it now asks for something else, as another version or machine might, a new search learns the
-        stored evaluations as a warm start instead.
-        """
-        steps = self.history.steps
-        for step in steps[self._told :]:
-            if step.plan.kind is Kind.EARLIER:
-                self.search.learn(step.evaluations)
-            elif step.plan.kind is Kind.SEARCH:
-                if not (self._asked or self._asks_again(step)):
-                    self.search = self.new_search()
-                    self.search.rng.bit_generator.advance(len(steps) << 64)  # type: ignore[attr-defined]
-                    self.search.learn(self.history.evaluations(Kind.EARLIER, Kind.SEARCH))
-                    break
-                self.search.tell(step.evaluations)
-            self._asked = False
-        self._told, self._asked = len(steps), False
+    def recommendation(self) -> Array:
+        """The best design so far: without noise the best that was simulated, and otherwise the search's guess."""
+        if self.history.noiseless and self.history.best is not None:
+            return self.history.best.design
+        return self._guess()
 
-    def _asks_again(self, step: Step) -> bool:
-        assert step.plan.left is not None
-        asked = self._ask(step.plan.left) or []
-        return len(asked) == len(step.requests) and all(
-            np.array_equal(a.design, b.design) and (a.seed, a.fidelity, len(a.x)) == (b.seed, b.fidelity, len(b.x))
-            for a, b in zip(asked, step.requests, strict=True)
-        )
+    def _guess(self) -> Array:
+        return self.problem.space.snap(self.search.recommend())
 
-    def _ask(self, left: Allowance) -> list[Request] | None:
-        while (requests := self.search.ask(left)) == []:
-            self.search.tell([])
-        return requests
-
-    def estimate(self) -> Evaluation | None:
-        """The last call's evaluation nearest to the recommendation: a rough, free view of progress."""
-        working = [e for e in self.history.steps[-1].evaluations if not e.failed and not e.fidelity]
-        design = self.search.recommend()
-        return min(working, key=lambda e: float(np.linalg.norm(e.design - design)), default=None)
-
-    def next(self, purse: Purse) -> Next:
+    def estimate(self, design: Array) -> Digest | None:
+        """The recent evaluation nearest to ``design``: a rough, free view of progress."""
         history = self.history
-        if not history.calls:
-            return Plan(Kind.PROBE), self._fresh(self.search.start, 1)
-        last = history.steps[-1].plan
-        if last.kind is Kind.TRIAL and last.stop is not None:
-            return self._check(ending.after_trial(history), last.stop, purse)
-        if last.kind is Kind.TRIAL and ending.meets_target(self.problem, history.pooled(), confidence=0.99):
-            return self._check(history.pooled().design, Stop.TARGET, purse)
-        left = purse.allowance()
-        spent = Stop.TIME if purse.pressed_for_time else Stop.BUDGET
-        if stop := ending.early_stop(history) or (None if left.samples and left.designs else spent):
-            return self._finish(stop, purse)
-        if samples := self._target_trial(purse, left):
-            return Plan(Kind.TRIAL), self._fresh(self.search.recommend(), samples)
-        requests = self._ask(left)
-        if requests is None or not history.meter.affords(requests, left):
-            return self._finish(Stop.CONVERGED if requests is None else spent, purse)
-        self._asked = True
-        return Plan(Kind.SEARCH, left), requests
+        if history.noiseless or not history.latest:
+            return history.best
+        latest = list(reversed(history.latest))
+        return latest[int(np.argmin(np.linalg.norm(np.array([digest.design for digest in latest]) - design, axis=1)))]
 
-    def _target_trial(self, purse: Purse, left: Allowance) -> int:
-        """The samples to test the target with now, or 0. Trials that fail take at most a third of the budget."""
+    def may_order(self, loop: Loop) -> bool:
+        """Whether a call could begin beside the open ones. This is asked after every job, and costs little."""
+        if not loop.open:
+            return True
+        if self.problem.parallel is None or len(loop.waiting) >= self.problem.parallel:
+            return False
+        kinds = {call.plan.kind for call in loop.open.values()}
+        if not self.history.calls:
+            return kinds == {Kind.PROBE} and len(loop.open) < PARALLEL_PROBES
+        return not kinds & {Kind.POLL, Kind.SELECTION, Kind.CHECK} and (self.guide.ahead or Kind.SEARCH not in kinds)
+
+    def next(self, loop: Loop, remaining: Remaining) -> Order | None:
+        """The next call, or None to wait for an open one."""
+        history = self.history
+        if not history.calls and self.check_requested is None:
+            spare = not loop.open or (remaining.unspent >= 20 * len(loop.open) and not history.declared_deterministic)
+            start = self.problem.space.snap(self.search.start)
+            return Order(self._fresh(loop).requests([start], 1), Plan(Kind.PROBE)) if spare else None
+        if history.ending and not history.checked:
+            return self._closing(history.ending[-1][0].stop or Stop.BUDGET, loop, remaining).go_on()
+        if self.check_requested is not None:
+            return self._closing(Stop.STOPPED, loop, remaining).check(self.check_requested)
+        left = remaining.allowance()
+        spent = Stop.TIME if remaining.pressed_for_time else Stop.BUDGET
+        if self._is_news(Kind.TRIAL) and target.trial_passed(history):
+            assert history.trial is not None
+            return self._closing(Stop.TARGET, loop, remaining).check(history.trial.design)
+        if self._is_news(Kind.POLL) and not history.last[Kind.POLL].stuck:
+            return self._finish(Stop.CONVERGED, loop, remaining)
+        if stop := Stop.STOPPED if self.stop_requested else ending.early_stop(history):
+            return self._finish(stop, loop, remaining)
+        if not (left.samples and left.designs):
+            return self._finish(spent, loop, remaining)
+        kinds = {call.plan.kind for call in loop.open.values()}
+        if not kinds & {Kind.TRIAL, Kind.REPEAT} and (
+            order := self._trial(loop, remaining, left) or self._repeat(loop, left)
+        ):
+            return order
+        requests = self._ask_ahead(loop, left) if self.guide.ahead else self.guide.ask(left)
+        if requests and history.meter.affords(requests, left):
+            return Order(requests, Plan(Kind.SEARCH, left))
+        if requests:
+            return self._finish(spent, loop, remaining)
+        if loop.open:
+            return None
+        return self._poll(loop, remaining, left, spent)
+
+    def _is_news(self, kind: Kind) -> bool:
+        """Whether a call of this kind has ended since the last check, if there has been one."""
+        step, check = self.history.last.get(kind), self.history.last.get(Kind.CHECK)
+        return step is not None and step.plan.stop is None and (check is None or check.number < step.number)
+
+    def _ask_ahead(self, loop: Loop, left: Allowance) -> list[Request] | None:
+        parallel, latest = self.problem.parallel or 1, self.history.latest
+        calls = [call for call in loop.open.values() if call.plan.kind is Kind.SEARCH]
+        pending = [request for call in calls for request in call.pending()]
+        samples = len(pending[-1].x) if pending else latest[-1].tried if latest else 1
+        jobs = samples if self.history.single else math.ceil(samples / self.problem.chunk)
+        count = math.ceil(max(parallel - len(loop.waiting), QUEUE_SHARE * parallel) / jobs)
+        return self.search.ask_ahead(left, pending, min(count, left.designs, left.samples))
+
+    def _trial(self, loop: Loop, remaining: Remaining, left: Allowance) -> Order | None:
+        """A test of the target, if it seems reached. Trials that fail take at most a third of the budget."""
         history = self.history
         if self.problem.target is None or history.steps[-1].plan.kind is not Kind.SEARCH:
-            return 0
-        samples = min(purse.reserve, max(30, 4 * history.largest), left.samples)
-        waited = history.meter.samples - history.samples_at.get(Kind.TRIAL, -2 * samples)
-        estimate = self.estimate()
-        return samples if waited >= 2 * samples and estimate and ending.meets_target(self.problem, estimate) else 0
+            return None
+        samples = min(max(remaining.check_samples(), 2), target.trial_samples(history), left.samples)
+        if history.meter.samples - history.samples_at.get(Kind.TRIAL, -2 * samples) < 2 * samples:
+            return None
+        estimate = self.estimate(design := self.recommendation())
+        if estimate is None or not target.seems_reached(history, estimate):
+            return None
+        return Order(self._fresh(loop).requests([design], samples, CHECK_PARTS), Plan(Kind.TRIAL))
 
-    def _finish(self, stop: Stop, purse: Purse) -> Next:
+    def _repeat(self, loop: Loop, left: Allowance) -> Order | None:
+        """The best design again, while the simulator's determinism is only a guess."""
+        history, noise = self.history, self.history.noise
+        if self.problem.deterministic is not None or noise.seen or history.best is None or left.samples < FIRST_REPEAT:
+            return None
+        designs = history.meter.designs
+        due = (designs >= FIRST_REPEAT) + designs // DESIGNS_PER_REPEAT
+        if noise.independent >= due or history.counts[Kind.REPEAT] >= 2 * due:  # which ends repeats that fail
+            return None
+        return Order(self._fresh(loop).requests([history.best.design], 1), Plan(Kind.REPEAT))
+
+    def _poll(self, loop: Loop, remaining: Remaining, left: Allowance, spent: Stop) -> Order | None:
+        history, fresh = self.history, self._fresh(loop)
+        designs = convergence.poll_designs(history, self._guess(), fresh.rng)
+        if len(designs) <= (not history.noiseless) or not history.worked:
+            return self._finish(Stop.CONVERGED, loop, remaining)
+        samples = 1 if history.noiseless else min(max(4, history.largest), left.samples // len(designs))
+        if not samples or not history.meter.affords(requests := fresh.requests(designs, samples), left):
+            return self._finish(spent, loop, remaining)
+        return Order(requests, Plan(Kind.POLL, left))
+
+    def _finish(self, stop: Stop, loop: Loop, remaining: Remaining) -> Order | None:
         history = self.history
+        if loop.open and (not history.worked or 2 * len(loop.waiting) > history.meter.samples):
+            return None  # too much of the search is still to come in
         if not history.worked and history.meter.failures:
             raise ending.nothing_worked(history)
-        design, samples = self.search.recommend(), int(min(purse.reserve, purse.unspent))
-        if purse.budget.designs is not None and history.meter.designs >= purse.budget.designs:
-            best = best_of(history.evaluations(Kind.PROBE, Kind.SEARCH))
-            design = design if best is None else best.design
-        if ending.is_risky(history) and samples >= 3:
-            return Plan(Kind.TRIAL, stop=stop), self._fresh(design, max(1, samples // 10))
-        return self._check(design, stop, purse)
+        return self._closing(stop, loop, remaining).begin(self._guess())
 
-    def _check(self, design: Array, stop: Stop, purse: Purse) -> Next:
-        samples = int(min(purse.reserve, purse.unspent))
-        if purse.budget.seconds is not None:  # no job longer than those that have been timed
-            samples = min(samples, CHECK_PARTS * self.history.largest)
-        return Plan(Kind.CHECK, stop=stop), self._fresh(design, samples)
+    def _closing(self, stop: Stop, loop: Loop, remaining: Remaining) -> Closing:
+        return Closing(self.history, remaining, stop, self._fresh(loop))
 
-    def _fresh(self, design: Array, samples: int) -> list[Request]:
-        """Requests at one design, on random numbers that the search never sees."""
-        rng = np.random.default_rng([self.seed, 1, len(self.history.steps)])
-        parts = np.array_split(self.problem.inputs.draw(samples, rng), min(samples, CHECK_PARTS))
-        return [Request(design, x, int(rng.integers(2**63))) for x in parts]
+    def _fresh(self, loop: Loop) -> Fresh:
+        return Fresh(self.problem, self.seed, loop.calls)

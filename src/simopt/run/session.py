@@ -1,36 +1,36 @@
-"""A run in progress: it hands out jobs, stores their outcomes, and resumes from its ledger."""
+"""A metered run in progress: the loop's protocol for spending a budget, with the result at its end."""
 
-import contextlib
+import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from simopt.errors import SimoptError
-from simopt.problem import Budget, Problem
+from simopt.problem import Array, Budget, Problem
 from simopt.problem.arrays import as_count
-from simopt.run import ending, identity
-from simopt.run.allowance import Purse
+from simopt.run import convergence, ending, identity, target
+from simopt.run.allowance import Remaining
+from simopt.run.archive import Archive, Summary
+from simopt.run.guide import REBUILT, Guide
 from simopt.run.history import History, Kind, Plan, Step
 from simopt.run.methods import Method
 from simopt.run.planner import Planner
 from simopt.run.result import Result, Stop, from_json, to_json
-from simopt.run.tables import Earlier, export_history
+from simopt.run.tables import Earlier
 from simopt.run.threads import one_thread
-from simopt.run.watchers import Progress, Watcher
+from simopt.run.valuation import output_intervals
+from simopt.run.watchers import Progress, Snapshot, Watcher
 from simopt.simulation.call import Call, new_layouts
-from simopt.simulation.ledger import Ledger, StoredCall
-from simopt.simulation.loop import Loop, Order, Protocol, Store
+from simopt.simulation.kept import prune
+from simopt.simulation.loop import Loop, Order, Protocol
 from simopt.simulation.records import Job, Outcome
 
-MAX_EXPORT = 2_000_000
-"""Cells of history.csv beyond which it waits for ``simopt export``."""
 
-
-class Session(Protocol, Store):
-    """Drives one method on one problem. Whoever holds it runs the ``jobs`` and ``record``s what they give."""
+class Session(Protocol):
+    """Drives one method on one problem. Whoever holds it turns its ``loop`` until there is a ``result``."""
 
     def __init__(
         self,
@@ -43,63 +43,61 @@ class Session(Protocol, Store):
         watchers: Sequence[Watcher] = (),
     ) -> None:
         self.problem, self.budget, self.watchers = problem, budget, list(watchers)
-        self._began = self._call_began = time.monotonic()
-        seed = as_count(seed, "The seed", least=0)
-        self.history, self.loop = History(problem), Loop(problem, self, self)
-        self.planner = Planner(self.history, lambda: method.search(problem, np.random.default_rng([seed, 0])), seed)
+        self.history, seed = History(problem), as_count(seed, "The seed", least=0)
+        self.guide = Guide(self.history, partial(method.search, problem), seed, self._recall)
+        self.planner = Planner(self.history, self.guide, seed)
+        self.archive = Archive(problem, folder)
+        self.ledger, self.loop = self.archive.ledger, Loop(problem, self, self.archive)
         self.result: Result | None = None
-        self._waiting: list[Earlier] = []
-        self.ledger = Ledger(folder)
+        self.snapshot: Snapshot | None = None
+        self.notes: list[str] = []
+        """Warnings that the history does not show, kept over resumptions."""
+        self.outside_warnings: Callable[[], Iterable[str]] = tuple
+        """What those who run the jobs have noticed."""
+        self._lessons: list[Earlier] = []
+        self._began: dict[int, float] = {}
+        self._seeds_fail = False
         try:
-            self._resume(identity.identify(problem, method, seed), earlier)
+            if self.archive.claim(identity.identify(problem, method, seed), earlier) and earlier:
+                self.learn(earlier)
+            self._resume()
         except BaseException:
             self.ledger.close()
             raise
 
-    def _resume(self, facts: dict[str, Any], earlier: Earlier | None) -> None:
-        ledger, problem = self.ledger, self.problem
-        mended = ledger.get("identity") != facts or not ledger.errors()
-        if ledger.get("gave_up") or (mended and not ledger.get("worked")):  # there is nothing to lose
-            ledger.forget()
-        warm_start = earlier and identity.digest([a for r, y in earlier.rows for a in (r.design, r.x, y)])
-        if (stored := ledger.get("identity")) is None:
-            ledger.put(identity=facts, warm_start=warm_start, description=_describe(problem))
-            self._waiting += [earlier] if earlier else []
-        else:
-            identity.check_same(stored, facts, ledger.folder)
-            if earlier:
-                identity.check_same({"warm start": ledger.get("warm_start")}, {"warm start": warm_start}, ledger.folder)
-        self._began -= ledger.get("seconds", 0.0)
-        for call in ledger.calls():
-            if call.summary is None:
-                self.loop.take_up(self._restore(call))
+    def _recall(self, number: int) -> Call:
+        return self.archive.recall(number, self.loop.layouts)
+
+    def _resume(self) -> None:
+        ledger, loop = self.ledger, self.loop
+        self.notes, self._seeds_fail = ledger.get("notes", []), ledger.get("seeds_fail", False)
+        self.guide.seeds_failed_before = self._seeds_fail
+        for call, summary in self.archive.calls(loop.layouts):
+            if summary is None:
+                self.history.meter.commit(call.requests if call.plan.kind is not Kind.EARLIER else ())
+                loop.take_up(call)
             else:
-                step, self.loop.calls = _step(self._restore(call), call.summary["seconds"]), call.number + 1
-                identity.check_scores(call.summary["evaluations"], step.evaluations, ledger.folder)
-                self.history.add(step)
-        result = ledger.get("result")
-        if result is not None and not self._can_continue(from_json(result)):
-            self.result = from_json(result)
+                step = self._absorb(call, summary["seconds"])
+                step.recommended = self.problem.space.to_design(summary["recommended"])
+                loop.calls = max(loop.calls, call.number + 1)
+        stored = ledger.get("result")
+        if stored is not None and not self._can_continue(result := from_json(stored)):
+            if "outputs" not in stored:  # format 1
+                result = replace(
+                    result, outputs=output_intervals(self.history, ending.final_check(self.history), self._outputs)
+                )
+            self.result = result
             return
         self._check_budget()
-        ledger.put(budget=vars(self.budget), target=problem.target, result=None)
-
-    def _restore(self, stored: StoredCall) -> Call:
-        # Earlier evaluations say nothing of how this simulator returns its output.
-        layouts = new_layouts(self.problem) if stored.plan["kind"] == Kind.EARLIER else self.loop.layouts
-        call = Call(self.problem, layouts, stored.requests, stored.number, Plan.from_json(stored.plan))
-        for place, outcome in stored.outcomes.items():
-            call.keep(place, outcome)
-        return call
+        ledger.put(budget=vars(self.budget), target=self.problem.target, result=None)
 
     def _can_continue(self, result: Result) -> bool:
         """Whether a finished run has been given a reason, and the means, to go on."""
-        before, now, meter = self.ledger.get("budget"), vars(self.budget), self.history.meter
-        larger = any(before[name] is not None and (now[name] or np.inf) > before[name] for name in now)
+        before, now, remaining = self.ledger.get("budget"), vars(self.budget), self.remaining()
+        larger = any(before[name] is not None and (now[name] or math.inf) > before[name] for name in now)
         retarget = result.stop is Stop.TARGET and self.ledger.get("target") != self.problem.target
-        room = (self.budget.samples or np.inf) >= meter.samples + 4 and (self.budget.designs or np.inf) > meter.designs
         reason = retarget if result.stop is Stop.TARGET else larger or result.stop is Stop.FAILED
-        return room and reason and self._purse().seconds > 0
+        return reason and remaining.unspent >= 4 and remaining.new_designs > 0 and remaining.seconds > 0
 
     def _check_budget(self) -> None:
         before = self.ledger.get("budget") or {}
@@ -110,119 +108,157 @@ class Session(Protocol, Store):
                     f"with {limit:,}. Give at least as many, or use a new run folder."
                 )
 
-    @property
-    def elapsed(self) -> float:
-        """Seconds that the run has taken, over all the processes that have worked on it."""
-        return time.monotonic() - self._began
+    def remaining(self) -> Remaining:
+        meter = self.history.meter
+        lost = meter.failures / meter.samples if self.guide.seeds_fail and meter.samples else 0.0
+        return Remaining(self.budget, self.history, self.archive.elapsed, lost)
 
-    def _purse(self) -> Purse:
-        return Purse(self.budget, self.history, self.elapsed, bool(self.loop.layouts[0].single))
+    @property
+    def _outputs(self) -> tuple[str, ...]:
+        return self.loop.layouts[0].names or ()
 
     @property
     def deadline(self) -> float:
-        """The ``time.monotonic`` after which the open call's jobs are to be given up."""
-        purse = self._purse()
-        searching = any(call.plan.kind is Kind.SEARCH for call in self.loop.open.values())
-        return time.monotonic() + (purse.search_seconds if searching else purse.seconds)
-
-    def jobs(self) -> list[Job]:
-        """The jobs that can run now; none once there is a ``result``."""
-        self.loop.advance()
-        return list(self.loop.waiting.values())
-
-    def record(self, job: Job, output: Any, seconds: float = 0.0) -> None:
-        """Check and store what a job returned, or its ``Failure``."""
-        self.loop.record(job, output, seconds)
-
-    def job_ended(self, call: Call, job: Job, outcome: Outcome) -> None:
-        worked = {} if self.history.worked or not np.isfinite(outcome.y).any() else {"worked": True}
-        self.ledger.add_outcome(call.number, call.place(job), outcome, seconds=self.elapsed, **worked)
-        for watcher in self.watchers:
-            watcher.job_ended(job.samples * self.problem.cost_at(job.fidelity))
+        """The ``time.monotonic`` after which the open calls' jobs are to be given up."""
+        if self.budget.seconds is None:
+            return math.inf
+        remaining, kinds = self.remaining(), {call.plan.kind for call in self.loop.open.values()}
+        if Kind.CHECK in kinds or not self.history.calls:
+            return time.monotonic() + remaining.seconds
+        return time.monotonic() + (remaining.selection_seconds if Kind.SELECTION in kinds else remaining.search_seconds)
 
     def learn(self, earlier: Earlier) -> None:
         """Give the search evaluations from elsewhere, before its next call."""
-        self._waiting.append(earlier)
+        self._lessons.append(earlier)
+
+    def note(self, warnings: Iterable[str]) -> None:
+        """Add warnings to the result, from outside the history."""
+        if new := [warning for warning in warnings if warning not in self.notes]:
+            self.notes += new
+            self.ledger.put(notes=self.notes)
+
+    def stop(self) -> None:
+        """End the search. The selection and the check still run."""
+        self.planner.stop_requested = True
+
+    def finish(self) -> None:
+        """Give up the search's open calls, and check the recommendation as it is."""
+        if not any(call.plan.stop for call in self.loop.open.values()) and self.result is None:
+            with one_thread():
+                self.planner.check_requested = self.planner.recommendation()
+            self.ledger.put(finishing=True)
+            self.abandon(())
+
+    def abandon(self, running: Iterable[Job]) -> None:
+        """End the open calls with the outcomes that they have. The ``running`` jobs count as spent."""
+        for job in running:
+            if self.loop.waits_for(job):
+                call = self.loop.open[Call.number_of(job)]
+                self.history.meter.charge(call.requests[call.place(job)[0]], job.samples)
+        for call in list(self.loop.open.values()):
+            self.loop.give_up(call)
+        self.loop.settle()
 
     def order(self, loop: Loop) -> Order | None:
-        if loop.open or self.result is not None:
+        if self.result is not None or not self.planner.may_order(loop):
             return None
-        self._call_began = time.monotonic()
-        ending_now = self.history.steps and self.history.steps[-1].plan.kind is Kind.TRIAL
-        if self._waiting and not ending_now:
-            self._add_earlier(self._waiting.pop(0))
-            loop.settle()
-            return self.order(loop)
+        began = time.monotonic()
+        while self._lessons and (self.history.checked or not self.history.ending):
+            self._add_earlier(self._lessons.pop(0))
         with one_thread():
-            self.planner.catch_up()
             try:
-                plan, requests = self.planner.next(self._purse())
+                order = self.planner.next(loop, self.remaining())
             except ending.NothingWorked:
                 self.ledger.put(gave_up=True)
                 raise
-        return Order(requests, plan)
+        self.note([REBUILT] * self.guide.rebuilt)
+        if order is not None:
+            self._began[loop.calls] = began
+            self.history.meter.commit(order.requests)
+            self.guide.expect(loop.calls)
+        return order
 
     def _add_earlier(self, earlier: Earlier) -> None:
         requests = [request for request, _ in earlier.rows]
         call = Call(self.problem, new_layouts(self.problem), requests, self.loop.calls, Plan(Kind.EARLIER))
         for position, (_, y) in enumerate(earlier.rows):
             call.keep((position, 0), Outcome(y, earlier.names))
-        self.call_began(call)
+        self.archive.call_began(call)
         self.loop.take_up(call)
+        self.loop.settle()
 
-    def call_began(self, call: Call) -> None:
-        psi = [self.problem.space.to_psi(r.design, clip=call.plan.kind is not Kind.EARLIER) for r in call.requests]
-        self.ledger.begin_call(StoredCall(call.number, call.plan.to_json(), None, call.requests, psi, call.outcomes))
+    def job_ended(self, job: Job) -> None:
+        for watcher in self.watchers:
+            watcher.job_ended(job.samples * self.problem.cost_at(job.fidelity))
+
+    def request_ended(self, call: Call, position: int) -> None:
+        if call.plan.kind is Kind.SEARCH:
+            self.guide.request_ended(call, position)
+
+    def _absorb(self, call: Call, seconds: float) -> Step:
+        step = self.history.add(call, seconds)
+        step.stuck = step.plan.kind is Kind.POLL and convergence.is_stuck(self.history, call.evaluations())
+        return step
 
     @one_thread()
-    def call_ended(self, call: Call) -> None:
-        if len(self.history.steps) > call.number:  # seen already, as the protocol
-            return
-        history, sign = self.history, self.problem.objective.sign
-        step = _step(call, time.monotonic() - self._call_began)
-        history.add(step)
-        self.planner.catch_up()
-        if step.plan.kind is Kind.CHECK:
-            self.result = ending.conclude(history, self._purse().tightest)
-        estimate = self.planner.estimate() if step.plan.kind is Kind.SEARCH else None
-        psi = self.result.psi if self.result else self.problem.space.to_psi(self.planner.search.recommend())
-        value = None if estimate is None else sign * estimate.value
+    def call_ended(self, call: Call) -> Summary:
+        history, meter, space = self.history, self.history.meter, self.problem.space
+        now, facts = time.monotonic(), dict[str, Any]()
+        meter.release(call.requests if call.plan.kind is not Kind.EARLIER else ())
+        step = self._absorb(call, now - self._began.pop(call.number, now))
+        if self.result is None:
+            self.guide.call_ended(call, step)
+            self.result = self._conclude() if step.plan.kind is Kind.CHECK else None
+        else:  # a straggler of a parallel search
+            self.result = replace(
+                self.result, samples=meter.samples, designs=meter.designs, calls=history.calls, failures=meter.failures
+            )
+        if self.result is not None:
+            facts["result"] = to_json(self.result)
+        step.recommended = ending.final_check(history).design if self.result else self.planner.recommendation()
+        if self.guide.seeds_fail and not self._seeds_fail:
+            self._seeds_fail = facts["seeds_fail"] = True
+        progress = self._progress(step, space.to_psi(step.recommended))
+        if self.result or progress.searching:
+            best = [space.to_psi(history.best.design)] if history.best and not self.result else []
+            prune(self.problem, [progress.snapshot.psi, *best])
+        for watcher in self.watchers:
+            watcher.call_ended(progress)
         summary = {
             "seconds": step.seconds,
-            "samples": history.meter.samples,
-            "designs": history.meter.designs,
-            "recommended": psi.tolist(),
-            "estimate": value,
-            "evaluations": [identity.summarise(evaluation) for evaluation in step.evaluations],
+            "samples": meter.samples,
+            "designs": meter.designs,
+            "recommended": progress.snapshot.psi.tolist(),
+            "estimate": progress.estimate,
+            "evaluations": [identity.summarise(evaluation) for evaluation in call.evaluations()],
         }
-        result = self.result and to_json(self.result)
-        self.ledger.end_call(len(history.steps) - 1, summary, seconds=self.elapsed, result=result)
-        diagnostics = self.planner.search.diagnostics if step.plan.kind is Kind.SEARCH else dict
-        for watcher in self.watchers:
-            watcher.call_ended(Progress(history.meter, self.problem.space.named(psi), value, diagnostics))
+        return summary, facts
+
+    def _progress(self, step: Step, psi: Array) -> Progress:
+        assert step.recommended is not None
+        problem, meter, searching = self.problem, self.history.meter, step.plan.kind is Kind.SEARCH and not self.result
+        nearest = self.planner.estimate(step.recommended)
+        value = math.nan if nearest is None else problem.objective.sign * nearest.value
+        self.snapshot = Snapshot(psi, problem.space.named(psi), value, meter.samples, meter.designs)
+        if not searching or nearest is None:
+            return Progress(self.snapshot, meter, None, searching, {}, dict)
+        constraints = dict(zip((c.name for c in problem.constraints), nearest.constraints.tolist(), strict=True))
+        return Progress(self.snapshot, meter, value, searching, constraints, lambda: self.guide.search.diagnostics())
+
+    def _conclude(self) -> Result | None:
+        """None if the check has contradicted a trial of the target, and there is budget to search on with."""
+        history, remaining = self.history, self.remaining()
+        if history.ending[-1][0].stop is Stop.TARGET and not target.seems_reached(history, ending.final_check(history)):
+            left = remaining.allowance()
+            if left.samples and left.designs:
+                return None
+        self.note(self.outside_warnings())
+        notes = [*self.problem.warnings, *self.notes]
+        return ending.conclude(history, remaining.tightest, self.loop.layouts[0], self.guide.seeds_fail, notes)
 
     def close(self) -> None:
-        """Export the history, unless it is large, and give up the folder."""
-        with contextlib.closing(self.ledger):
+        try:
             for watcher in self.watchers:
                 watcher.close()
-            width = len(self.problem.space.names) + len(self.problem.inputs.names) + 5
-            if self.ledger.folder and self.result and self.result.samples * width <= MAX_EXPORT:
-                export_history(self.ledger, self.ledger.folder / "history.csv")
-
-
-def _step(call: Call, seconds: float) -> Step:
-    longest = max((outcome.seconds for outcome in call.outcomes.values()), default=0.0)
-    return Step(call.plan, call.requests, call.evaluations(), seconds, longest, call.first_error)
-
-
-def _describe(problem: Problem) -> dict[str, Any]:
-    """What a reader of the ledger needs to know of the problem."""
-    objective = problem.objective
-    return {
-        "name": problem.name,
-        "parameters": {p.name: identity.describe_parameter(p) for p in problem.space.parameters},
-        "inputs": problem.inputs.names,
-        "objective": {"name": objective.name, "maximize": objective.maximize, "quantile": objective.quantile},
-        "constraints": [constraint.name for constraint in problem.constraints],
-    }
+        finally:
+            self.archive.close(self.result.samples if self.result else None, len(self._outputs))

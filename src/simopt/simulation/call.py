@@ -7,12 +7,12 @@ import numpy as np
 
 from simopt.problem import Array, Problem
 from simopt.simulation.outputs import Layout
-from simopt.simulation.records import Evaluation, Job, Outcome, Request
+from simopt.simulation.records import Evaluation, Job, Outcome, Request, join_errors
 
 
 def new_layouts(problem: Problem) -> list[Layout]:
     """A layout for each fidelity, to be shared by all the calls of a run."""
-    return [Layout(problem.outputs) for _ in range(len(problem.fidelities) + 1)]
+    return [Layout(problem.outputs, problem.derived) for _ in range(len(problem.fidelities) + 1)]
 
 
 class Call:
@@ -54,7 +54,10 @@ class Call:
             if single is not None:
                 size = 1 if single else self.problem.chunk
                 offsets = range(int(self._probing[request.fidelity]), len(request.x), size)
-                parts += [(position, offset, size) for offset in offsets if (position, offset) not in self.outcomes]
+                covered = np.zeros(len(request.x), dtype=bool)  # by size too: a layout can turn out to be single
+                for offset in self._offsets[position]:
+                    covered[offset : offset + len(self.outcomes[position, offset].y)] = True
+                parts += [(position, offset, size) for offset in offsets if not covered[offset]]
         return parts
 
     def _job(self, position: int, offset: int, size: int) -> Job:
@@ -63,6 +66,8 @@ class Call:
             self._psi[position] = space.to_psi(request.design)
         psi = self._psi[position].copy()
         seed = int(np.random.SeedSequence([request.seed, offset]).generate_state(1)[0] >> 1)
+        if self.problem.max_seed is not None:
+            seed = 1 + seed % self.problem.max_seed
         x = request.x[offset : offset + size].copy()
         return Job(f"{self.number}.{position}.{offset}", psi, space.named(psi), x, seed, request.fidelity)
 
@@ -79,7 +84,7 @@ class Call:
 
     def accept(self, job: Job, output: Any, seconds: float = 0.0) -> Outcome:
         """Check what the job's run returned, or its ``Failure``, and keep it."""
-        outcome = self.layouts[job.fidelity].accept(output, job.samples, seconds)
+        outcome = self.layouts[job.fidelity].accept(output, job.samples, seconds, job.psi)
         self.keep(self.place(job), outcome)
         return outcome
 
@@ -94,6 +99,10 @@ class Call:
     def has_all(self, position: int) -> bool:
         """Whether every sample of a request has an outcome."""
         return self._done[position] == len(self.requests[position].x)
+
+    def pending(self) -> list[Request]:
+        """The requests that still lack some."""
+        return [request for request, done in zip(self.requests, self._done, strict=True) if done < len(request.x)]
 
     def evaluation(self, position: int) -> Evaluation:
         """Of one request, from its jobs that have ended."""
@@ -113,7 +122,9 @@ class Call:
             xs.append(request.x[offset : offset + len(outcome.y)])
             ys.append(outcome.y if outcome.y.size else np.full((len(outcome.y), width), np.nan))
         ran = Request(request.design, np.concatenate(xs), request.seed, request.fidelity)
-        return Evaluation.of(self.problem, ran, np.concatenate(ys))
+        return Evaluation.of(
+            self.problem, ran, np.concatenate(ys), join_errors([outcome for _, outcome in parts], width)
+        )
 
     @property
     def first_error(self) -> str | None:

@@ -33,12 +33,15 @@ class Protocol(ABC):
     def order(self, loop: "Loop") -> Order | None:
         """The next call; None to wait for the open ones, or if none is open, to stop."""
 
+    def job_ended(self, job: Job) -> None:  # noqa: B027
+        """One job's outcome has been stored."""
+
     def request_ended(self, call: Call, position: int) -> None:  # noqa: B027
         """All jobs of one request have ended, while others of its call may still run."""
 
     @abstractmethod
-    def call_ended(self, call: Call) -> None:
-        """The call is complete, or its remaining jobs were given up."""
+    def call_ended(self, call: Call) -> Any:
+        """The call is complete, or its remaining jobs were given up. Returns any summary for the store."""
 
 
 class Store:
@@ -50,8 +53,8 @@ class Store:
     def job_ended(self, call: Call, job: Job, outcome: Outcome) -> None:
         pass
 
-    def call_ended(self, call: Call) -> None:
-        """Comes after the protocol has seen the call."""
+    def call_ended(self, call: Call, summary: Any) -> None:
+        pass
 
 
 class Loop:
@@ -108,6 +111,7 @@ class Loop:
         outcome = call.accept(job, output, seconds)
         self.store.job_ended(call, job, outcome)
         del self.waiting[job.id]
+        self.protocol.job_ended(job)
         if call.has_all(position := call.place(job)[0]):
             self.protocol.request_ended(call, position)
         self._owed[call.number] -= 1
@@ -126,8 +130,7 @@ class Loop:
         while self._complete:
             call = self._complete.popleft()
             del self.open[call.number], self._owed[call.number]
-            self.protocol.call_ended(call)
-            self.store.call_ended(call)
+            self.store.call_ended(call, self.protocol.call_ended(call))
 
     def waits_for(self, job: Job) -> bool:
         return self.waiting.get(job.id) is job

@@ -1,0 +1,62 @@
+"""A run's result, or its state when it was interrupted, as text for the terminal."""
+
+import textwrap
+from pathlib import Path
+
+from simopt.problem import Array, Problem
+from simopt.run.result import UNUSABLE, Result
+from simopt.run.watchers import Snapshot
+from simopt.simulation.kept import kept_folder
+
+MOST_OUTPUTS = 12
+WIDTH = 110
+
+
+def summary(problem: Problem, result: Result, folder: Path | None) -> str:
+    """The result in the user's names and units."""
+    objective = problem.objective
+    lines = ["Last design (not a solution):" if result.stop in UNUSABLE else "Recommended design:"]
+    lines += [*_design(problem, result.psi), f"{objective.title}: {_estimate(result.value, *result.interval)}"]
+    others = {name: found for name, found in result.outputs.items() if found != (result.value, *result.interval)}
+    if others:
+        shown = dict(list(others.items())[:MOST_OUTPUTS])
+        width = max(map(len, shown))
+        lines += ["Mean outputs:", *(f"  {name:<{width}} = {_estimate(*found)}" for name, found in shown.items())]
+        lines += [f"  and {len(others) - len(shown):,} more, which --json lists"] * (len(others) > len(shown))
+    if problem.constraints:
+        lines.append(f"Feasible: {'yes' if result.feasible else 'no'}")
+    lines.append(f"Spent: {result.samples:,} samples at {result.designs:,} designs, in {result.calls:,} calls")
+    message = result.message
+    for warning in result.warnings:  # said once, below
+        message = message.replace(f" {warning}", "")
+    lines.append(message)
+    wrapper = textwrap.TextWrapper(WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+    lines += [wrapper.fill(f"Warning: {warning}") for warning in result.warnings]
+    if kept := kept_folder(problem, result.psi):
+        lines.append(f"Files of this design: {kept}")
+    return "\n".join(lines + ([f"Run folder: {folder}"] if folder else []))
+
+
+def interruption(problem: Problem, progress: Snapshot | None, folder: Path | None) -> str:
+    lines = [""]
+    if progress is not None and progress.samples > 1:
+        lines += [f"Best design so far, after {progress.samples:,} samples, and not checked:"]
+        lines += [*_design(problem, progress.psi), f"{problem.objective.title}: about {progress.value:.6g}"]
+    if folder:
+        lines.append(f"Nothing finished is lost. To resume, run the same command with --run_dir {folder}")
+    else:
+        lines.append("To be able to resume a run, give it a --run_dir.")
+    return "\n".join(lines)
+
+
+def _design(problem: Problem, psi: Array) -> list[str]:
+    width, lines = max(map(len, problem.space.names)), []
+    for parameter, number in zip(problem.space.parameters, psi.tolist(), strict=True):
+        value, note = parameter.shown(number), parameter.note(number)
+        text = f"{value:.6g}" if isinstance(value, float) else value
+        lines.append(f"  {parameter.name:<{width}} = {text}" + (f"  ({note})" if note else ""))
+    return lines
+
+
+def _estimate(value: float, low: float, high: float) -> str:
+    return f"{value:.6g}  (95% interval {low:.6g} to {high:.6g})"
