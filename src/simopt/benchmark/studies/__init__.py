@@ -14,6 +14,8 @@ STUDIES = {
     "general": ("efficiency:general", "the general policy against auto's hand-written gate"),
     "bayesian": ("efficiency:bayesian", "auto against Bayesian optimisation"),
     "ablation": ("efficiency:ablation", "what each feature of auto is worth"),
+    "trust": ("trust:trust", "the coverage of intervals, and false alarms"),
+    "resuming": ("trust:resuming", "a run that is rebuilt half way against an unbroken one"),
     "prior": ("memory:memory", "auto with earlier runs as its prior"),
     "applications": ("applications:applications", "the antenna and the muon shield"),
     "engines": ("applications:engines", "those results confirmed in Sionna and Geant4"),
