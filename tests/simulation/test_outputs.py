@@ -9,8 +9,8 @@ import torch
 
 from simopt.errors import OutputError
 from simopt.problem import Constraint, Objective, Parameter, Problem, Space
+from simopt.problem.calibration import series
 from simopt.problem.expression import Expression
-from simopt.problem.objective import series
 from simopt.simulation.outputs import Layout
 from simopt.simulation.records import Estimate, Evaluation, Request
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from simopt.errors import SimoptError, unknown
+from simopt.files.numbers import parse_prefixed, prefix_advice
 from simopt.problem.arrays import Array
 from simopt.problem.parameter import Parameter
 
@@ -86,7 +87,9 @@ class Expression:
 
         def spelt(match: re.Match[str]) -> str:
             if match["prefix"]:
-                raise self._fault(f"{match[0]} is no number. Write a product with *.")
+                if (number := parse_prefixed(match[0])) is None:
+                    raise self._fault(prefix_advice(match[0]) or f"{match[0]} is no number. Write a product with *.")
+                return repr(number)
             if match["number"]:
                 return re.sub(r"^0+(?=\d)", "", match[0])
             if match["word"] in _KEYWORDS or (match["quoted"] and match[0][0] != "`"):

@@ -1,17 +1,14 @@
 """What makes a design good, and what makes it acceptable."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from simopt.errors import SimoptError, warn
+from simopt.errors import SimoptError
 from simopt.problem.arrays import Array, as_array
-
-MISFIT = "sum of squared residuals"
-UNNAMED = "y"
-"""The name of a calibration's series where the user gave none."""
+from simopt.problem.calibration import group_series, measurements, series  # noqa: F401
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +35,7 @@ class Objective:
         if self.observed is not None:
             if self.loss is not None or self.maximize:
                 raise SimoptError("With `observed`, the squared residuals are minimised. Remove `loss` and `maximize`.")
-            for name, values in zip(("observed", "sigma"), _measurements(self.observed, self.sigma), strict=True):
+            for name, values in zip(("observed", "sigma"), measurements(self.observed, self.sigma), strict=True):
                 object.__setattr__(self, name, values)
         elif self.sigma is not None:
             raise SimoptError("`sigma` is the error of the observed values. Give `observed` too, or remove it.")
@@ -96,45 +93,6 @@ class Objective:
         if not len(losses):
             return float("nan")
         return float(losses.mean() if self.level is None else np.quantile(losses, self.level))
-
-
-def _measurements(observed: Any, sigma: Any) -> tuple[Array, Array]:
-    """Both as flat arrays. A gap in the data, written as NaN, gets an infinite error."""
-    observed, sigma = as_array(observed, "`observed`"), as_array(1.0 if sigma is None else sigma, "`sigma`")
-    try:
-        sigma = sigma if sigma.size == observed.size else np.broadcast_to(sigma, observed.shape)
-    except ValueError:
-        raise SimoptError(
-            f"`sigma` has shape {sigma.shape} and `observed` {observed.shape}. Give one error, or one for each value."
-        ) from None
-    observed, sigma = observed.reshape(-1), sigma.reshape(-1)
-    gaps = np.isnan(observed)
-    if gaps.all() or np.isinf(observed).any():
-        raise SimoptError(f"`observed` must hold finite numbers, with NaN for a gap, but is {observed!r:.80}.")
-    if (wrong := ~(sigma > 0) & ~gaps).any():
-        raise SimoptError(
-            f"`sigma` is {sigma[wrong][0]:g} for observed value {wrong.argmax() + 1}. Give errors above zero."
-        )
-    if gaps.any():
-        warn(f"{gaps.sum()} of the {len(gaps)} observed values are missing, and are left out of the loss.")
-    return np.where(gaps, 0.0, observed), np.where(gaps, np.inf, sigma)
-
-
-def series(name: str, length: int) -> tuple[str, ...]:
-    """The names of the columns of ``y`` that hold an output of ``length`` numbers."""
-    return tuple(f"{name}[{index}]" for index in range(length))
-
-
-def group_series(names: Sequence[str], plain: Collection[str] = ()) -> list[tuple[str, int]]:
-    """Columns as outputs: each series by its name and length, and any other, or ``plain``, column with length 0."""
-    groups: list[tuple[str, int]] = []
-    for name in names:
-        if groups and groups[-1][1] and name == f"{groups[-1][0]}[{groups[-1][1]}]":
-            groups[-1] = groups[-1][0], groups[-1][1] + 1
-        else:
-            begins = name.endswith("[0]") and not any(own.casefold() == name.casefold() for own in plain)
-            groups.append((name[:-3], 1) if begins else (name, 0))
-    return groups
 
 
 @dataclass(frozen=True)

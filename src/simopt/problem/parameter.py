@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,8 @@ class Parameter:
     step: float | None = None
     integer: bool = False
     values: tuple[Any, ...] = ()
+    written: "Parameter | None" = field(default=None, compare=False, repr=False)
+    """For an integer that the user wrote as a real number and had the command round: that real parameter."""
 
     def __post_init__(self) -> None:
         if self.values:
@@ -48,13 +50,17 @@ class Parameter:
             self._settle_integer()
 
     @classmethod
-    def among(cls, name: str, values: Any, start: Any = None, **options: Any) -> "Parameter":
+    def among(cls, name: str, values: Any, start: Any = None, fixed: bool = False, **options: Any) -> "Parameter":
         """A parameter that takes one of ``values``, with ``start`` as the user wrote it: a category's text."""
         listed = tuple(value.item() if isinstance(value, np.generic) else value for value in values)
         if not listed:
             raise SimoptError(f"Parameter {name!r}: its list of values is empty. Give at least one.")
         plain = cls(name, values=listed, **options)
-        return plain if start is None else cls(name, plain.number(start), values=listed, **options)
+        if start is None:
+            return plain
+        number = plain.number(start)
+        low, high = (number, number) if fixed else (-math.inf, math.inf)
+        return cls(name, number, low, high, values=listed, **options)
 
     def _error(self, fault: object) -> SimoptError:
         return SimoptError(f"Parameter {self.name!r}: {fault}")
@@ -64,7 +70,7 @@ class Parameter:
             object.__setattr__(self, name, value)
 
     def _settle_values(self) -> None:
-        values = self.values
+        values, fixed = self.values, self.low if self.low == self.high else None
         if len(values) > MAX_VALUES:
             raise self._error(f"it has {len(values):,} values and the limit is {MAX_VALUES:,}. Give it bounds instead.")
         if all(isinstance(value, str) and value.strip() for value in values):
@@ -84,6 +90,8 @@ class Parameter:
             raise self._error(f"the value {twice[0]!r} is given twice. Remove one.")
         if self.start is not None:
             self._set(start=self.number(self.start))
+        if fixed is not None:
+            self._set(low=self.number(fixed), high=self.number(fixed))
 
     def _settle_integer(self) -> None:
         low, high = float(np.ceil(self.low)) + 0.0, float(np.floor(self.high)) + 0.0
@@ -161,9 +169,9 @@ class Parameter:
     @property
     def count(self) -> float:
         """How many values it can take."""
-        if self.values or self.low == self.high:
-            return len(self.values) or 1
-        return self.high - self.low + 1 if self.integer else math.inf
+        if self.low == self.high:
+            return 1
+        return len(self.values) or (self.high - self.low + 1 if self.integer else math.inf)
 
     @property
     def first(self) -> float:

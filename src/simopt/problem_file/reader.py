@@ -12,7 +12,7 @@ from simopt.errors import SimoptError, noting_warnings, unknown
 from simopt.files.config import read_config
 from simopt.problem import Budget, Family, Fidelity, Inputs, Problem
 from simopt.problem_file import simulators
-from simopt.problem_file.goals import read_goals
+from simopt.problem_file.goals import Columns, read_goals
 from simopt.problem_file.inputs import read_inputs
 from simopt.problem_file.parameters import read_space
 from simopt.problem_file.section import Section
@@ -26,10 +26,11 @@ _KEYS = (
     "objective",
     "constraints",
     "budget",
+    "require",
     "parallel",
     "cluster",
 )
-_VERBATIM = ("command", "outputs", "columns")
+_VERBATIM = (*simulators.VERBATIM, "columns", "match")
 
 
 def open_family(name_or_path: str | os.PathLike[str], **options: object) -> Family:
@@ -64,17 +65,18 @@ def _read_family(path: Path) -> Family:
 
 
 def _problem(top: Section, inputs: Inputs) -> Problem:
-    space = read_space(top.section("parameters"))
+    real = top.section("simulator", (*simulators.KEYS, "retries", "chunk", "deterministic"))
+    cheaper = top.sections("fidelities", (*simulators.KEYS, "cost"))
+    space = read_space(top, simulators.whole_placeholders([real, *cheaper], top.section("parameters").values))
     if both := [name for name in inputs.names if name in space.names]:
         raise top.fault(f"{both[0]!r} is both a parameter and an input. Rename one.")
-    real = top.section("simulator", (*simulators.KEYS, "retries", "chunk", "deterministic", "max_seed"))
-    cheaper = top.sections("fidelities", (*simulators.KEYS, "cost"))
-    declared = real.names("outputs")
-    goals = read_goals(top, space.names, declared)
+    series = None if "function" in real else simulators.series_names(real)
+    columns = Columns(space.parameters, simulators.output_names(real), series)
+    goals = read_goals(top, columns)
 
     def read(section: Section) -> tuple[Any, dict[str, Any]]:
-        order = section.names("outputs") or declared
-        return simulators.read_simulator(section, space, inputs.names, goals.outputs, order)
+        order = simulators.output_names(section) or columns.declared
+        return simulators.read_simulator(section, space, inputs.names, columns.required, order, columns.optional)
 
     simulator, written = read(real)
     fidelities = []
@@ -92,13 +94,13 @@ def _problem(top: Section, inputs: Inputs) -> Problem:
         inputs,
         goals.objective,
         goals.constraints,
-        goals.outputs or None,
+        tuple(columns.names) or None,
         tuple(fidelity for fidelity, _ in fidelities),
         chunk=real.count("chunk", Problem.chunk, least=1),
         timeout=simulators.read_timeout(real) if "function" in real else None,
         retries=real.count("retries", 0, least=0),
         deterministic=_flag(real, "deterministic"),
-        max_seed=real.count("max_seed", 0, least=1) or None,
+        max_seed=simulators.read_max_seed(real),
         parallel=top.count("parallel", 0, least=1) or None,
         cluster=top.section("cluster").values if "cluster" in top else None,
         target=goals.target,
@@ -107,6 +109,7 @@ def _problem(top: Section, inputs: Inputs) -> Problem:
             "fidelities": [written for _, written in fidelities],
             **goals.written,
         },
+        derived=columns.derived,
     )
     return replace(problem, budget=_budget(top).or_else(problem.budget))
 

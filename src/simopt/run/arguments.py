@@ -9,8 +9,8 @@ import numpy as np
 
 from simopt.errors import SimoptError, noting_warnings, unknown
 from simopt.problem import Constraint, Fidelity, Inputs, Objective, Parameter, Problem, Simulator, Space
-from simopt.problem.arrays import as_array, as_count, as_number
-from simopt.problem.objective import MISFIT, UNNAMED, series
+from simopt.problem.arrays import as_count, as_number
+from simopt.problem.calibration import MISFIT, match_outputs
 
 
 def build_problem(
@@ -55,7 +55,7 @@ def build_problem(
     quantile = None if quantile is None else as_number(quantile, "The quantile")
     title = names[0] if names and loss is None else "loss"
     if observed is not None:
-        title, (names, observed, sigma) = MISFIT, _calibration(names, observed, sigma)
+        title, (names, observed, sigma) = MISFIT, match_outputs(names, observed, sigma)
     known = [require] if isinstance(require, dict) or hasattr(require, "lb") else _listed(require, "require")
     with noting_warnings() as noted:
         space = Space(_parameters(start, bounds, log, integers, values, step), known)
@@ -115,12 +115,13 @@ def _parameters(start: Any, bounds: Any, log: Any, integers: Any, values: Any, s
         low, high = _pair(pairs[name], f"The bounds of {name}", "(low, high)") if name in pairs else (None, None)
         size = as_number(steps[name], f"The step of {name}") if name in steps else None
         if name in lists:
-            if low is not None or high is not None:
+            if low != high:
                 raise SimoptError(f"Parameter {name!r} has both values and bounds. Give None as its bounds.")
             if isinstance(lists[name], str | set | frozenset):  # a set's order changes from one process to the next
                 raise SimoptError(f"The values of {name} must be a list, but got {lists[name]!r:.80}.")
             listed = _listed(lists[name], f"The values of {name}")
-            parameters.append(Parameter.among(name, listed, value, log=name in logs, step=size, integer=name in whole))
+            options = {"log": name in logs, "step": size, "integer": name in whole}
+            parameters.append(Parameter.among(name, listed, value if low is None else low, low is not None, **options))
             continue
         low = -math.inf if low is None else as_number(low, f"The lower bound of {name}")
         high = math.inf if high is None else as_number(high, f"The upper bound of {name}")
@@ -155,25 +156,6 @@ def _by_name(given: Any, names: list[str], what: str, form: str) -> dict[str, An
         given = dict(zip(names, items, strict=True))
     named = {_name(key, names): item for key, item in given.items()}
     return {name: item for name, item in named.items() if item is not None}
-
-
-def _calibration(outputs: tuple[str, ...], observed: Any, sigma: Any) -> tuple[tuple[str, ...], Any, Any]:
-    """The columns of ``y``, those that are matched first, and the observed values and their errors in that order."""
-    if not (isinstance(observed, Mapping) or hasattr(observed, "columns")):
-        size = as_array(observed, "`observed`").size
-        matched = outputs if len(outputs) == size else (*series(outputs[0] if outputs else UNNAMED, size), *outputs[1:])
-        return matched, observed, sigma
-    data = {str(name): as_array(values, f"`observed` for {name}") for name, values in dict(observed).items()}
-    if not data:
-        raise SimoptError("`observed` is empty. Give the values to match.")
-    if isinstance(sigma, Mapping) or hasattr(sigma, "columns"):
-        errors = {str(name): as_array(values, f"`sigma` for {name}") for name, values in dict(sigma).items()}
-        if set(errors) != set(data) or any(errors[name].size not in (1, data[name].size) for name in data):
-            raise SimoptError(f"`sigma` must have one error, or one for each value, for each of {list(data)}.")
-        sigma = np.concatenate([np.resize(errors[name], data[name].size) for name in data])
-    columns = [c for name, values in data.items() for c in (series(name, values.size) if values.ndim else [name])]
-    others = [name for name in outputs if name not in data]
-    return (*columns, *others), np.concatenate([values.reshape(-1) for values in data.values()]), sigma
 
 
 def _inputs(inputs: Any) -> Inputs:

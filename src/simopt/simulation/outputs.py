@@ -9,8 +9,8 @@ import numpy as np
 
 from simopt.errors import OutputError
 from simopt.problem import Array
+from simopt.problem.calibration import UNNAMED, group_series
 from simopt.problem.expression import Expression
-from simopt.problem.objective import UNNAMED, group_series
 from simopt.simulation.numbers import Numbers, by_name, stack
 from simopt.simulation.records import Estimate, Outcome, propagate
 
