@@ -96,7 +96,8 @@ def test_objectives_and_constraints_as_expressions(read, outputs, objective, val
     problem = read(
         simulator=f"{{function: 'model:clinic'{outputs}}}",
         objective=f"{{minimize: {objective}}}",
-        constraints="[{output: wait * a, max: 10}, {expression: a + b, min: 1}, 1 <= wait-cost <= 2k, cost >= 2 * wait]",
+        constraints="[{output: wait * a, max: 10}, {expression: a + b, min: 1}, "
+        "1 <= wait-cost <= 2k, cost >= 2 * wait]",
     )
     evaluation = at_start(problem)
     assert evaluation.value == value and evaluation.constraints[0].tolist() == [-4, -6, -98, -1901, -14]
@@ -146,7 +147,8 @@ def test_match(read, objective, value):
 
 def test_a_program_s_column_is_matched(read):
     problem = read(
-        simulator="{command: [printf, 'day n\\n0 {a}\\n1 {b}\\n'], outputs: {peak: {column: n, take: max}, n: {column: n, take: all}}}",
+        simulator="{command: [printf, 'day n\\n0 {a}\\n1 {b}\\n'], "
+        "outputs: {peak: {column: n, take: max}, n: {column: n, take: all}}}",
         objective="{match: n, observed: [1, 1]}",
         constraints="[peak <= 1, {function: 'model:late'}]",
     )

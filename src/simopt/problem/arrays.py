@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from simopt.errors import SimoptError
 
 Array = NDArray[np.floating[Any]]
+Mask = NDArray[np.bool_]
 
 
 def as_array(values: Any, what: str, error: type[SimoptError] = SimoptError) -> Array:

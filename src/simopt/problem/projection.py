@@ -8,10 +8,10 @@ approximation (Duran and Grossmann 1986). Both are local: where they fail, a wal
 import warnings
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import optimize
 
-from simopt.problem.arrays import Array
+from simopt.problem.arrays import Array, Mask
 from simopt.problem.region import Region
 
 ITERATIONS = 60
@@ -140,7 +140,7 @@ def _slide(region: Region, target: Array, design: Array) -> Array | None:
     return next((end for end in restored if region.holds(end)), None)
 
 
-def _independent(slopes: Array, rows: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _independent(slopes: Array, rows: Mask) -> Mask:
     """Those of ``rows`` that are not combinations of the ones before."""
     kept = np.zeros(len(rows), dtype=bool)
     for row in np.flatnonzero(rows & slopes.any(axis=1)):

@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from simopt.problem.arrays import Array
+from simopt.problem.arrays import Array, Mask
 from simopt.problem.coordinates import Coordinates
 from simopt.problem.requirement import Requirement, Rows
 
@@ -39,7 +38,7 @@ class Region:
     def breaches(self, values: Array) -> Array:
         return np.where(self.equal, np.abs(values), np.maximum(values, 0))
 
-    def slopes(self, design: Array, among: NDArray[np.bool_] | None = None) -> Array:
+    def slopes(self, design: Array, among: Mask | None = None) -> Array:
         """(rows, dimension) at one rounded design, by forward differences: to the next level, if there are levels.
 
         Coordinates that are not ``among`` those wanted, and categories, get zero.
@@ -65,7 +64,7 @@ class Region:
         sizes = np.array([1.0 if p.log else abs(number) / p.unit for p, number in zip(box.varying, psi, strict=True)])
         return SLACK * np.abs(self.slopes(design)) @ (sizes + np.abs(design) + 1)
 
-    def met(self, designs: Array) -> NDArray[np.bool_]:
+    def met(self, designs: Array) -> Mask:
         """(n, dimension) -> (n,): whether rounded designs meet every constraint, to within rounding."""
         values = self.values(designs)
         breaches = self.breaches(values)

@@ -5,10 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from simopt.errors import SimoptError, warn
-from simopt.problem.arrays import Array
+from simopt.problem.arrays import Array, Mask
 from simopt.problem.coordinates import ROUNDING, Coordinates
 from simopt.problem.parameter import STEPS_PER_RANGE, Parameter
 from simopt.problem.region import Region
@@ -96,7 +95,7 @@ class Space(Coordinates):
                 found = again
         return projection.settle(region, found) if found.any() else found
 
-    def valid(self, designs: Array) -> NDArray[np.bool_]:
+    def valid(self, designs: Array) -> Mask:
         """(n, dimension) -> (n,): whether each is inside the bounds, on the levels and meets the known constraints."""
         rounded = self.round(designs)
         valid = np.asarray((np.abs(rounded - designs) <= ROUNDING).all(axis=1))

@@ -1,6 +1,6 @@
 """The ``simulator`` of a problem file, and its cheaper ``fidelities``."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +8,13 @@ import numpy as np
 
 from simopt.errors import OutputError
 from simopt.problem import Array, Simulator, Space
-from simopt.problem.arrays import as_array
 from simopt.problem_file import commands
 from simopt.problem_file.commands import read_max_seed, read_timeout, whole_placeholders
 from simopt.problem_file.functions import Function
 from simopt.problem_file.locators import output_names, read_locators, series_names
 from simopt.problem_file.section import Section
+from simopt.simulation.numbers import Numbers, by_name
+from simopt.simulation.records import Estimate
 
 __all__ = [
     "KEYS",
@@ -64,21 +65,20 @@ class _Columns:
 
     def __call__(self, psi: Array, x: Array, rng: np.random.Generator) -> Any:
         output = self.function(psi, x, rng)
-        if isinstance(output, Mapping) or hasattr(output, "columns"):
+        if by_name(output) is not None or (y := Numbers.of(output, "The simulator's output")).gave_up:
             return output
-        y, width = as_array(output, "The simulator's output", OutputError), len(self.declared)
-        if y.ndim == 0 and not np.isfinite(y):
-            return output if width == 1 else np.full((len(x), len(self.needed)), np.nan)
+        shape, width = y.values.shape, len(self.declared)
         if not width:
             raise OutputError(
                 f"The simulator's output has no names: expected {list(self.needed)}, got an array of "
-                f"shape {y.shape}. Return a dict, or list its columns as simulator: {{outputs: [...]}}."
+                f"shape {shape}. Return a dict, or list its columns as simulator: {{outputs: [...]}}."
             )
-        if width == 1 and y.ndim < 2:
-            return y
-        if y.shape != (len(x), width) and (len(x) > 1 or y.shape != (width,)):
+        if width == 1:
+            return {self.declared[0]: output}
+        if shape not in ((len(x), width), (1, width)) and (len(x) > 1 or shape != (width,)):
             raise OutputError(
                 f"The simulator's output has the wrong shape: expected {(len(x), width)} for "
-                f"{list(self.declared)}, got {y.shape}. Return a row for each row of x, or a dict of columns."
+                f"{list(self.declared)}, got {shape}. Return a row for each row of x, or a dict of columns."
             )
-        return dict(zip(self.declared, y.T, strict=True))
+        columns = y.values.T if y.errors is None else map(Estimate, y.values.T, y.errors.T)
+        return dict(zip(self.declared, columns, strict=True))

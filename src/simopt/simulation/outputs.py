@@ -100,14 +100,15 @@ class Layout:
             if len(needed) > 1:
                 raise OutputError(f"The simulator's output has no names: expected {needed!s:.300}. Return a dict.")
             given = dict.fromkeys(needed, output)
-        return self._named(given, samples, psi)
+        return self._named(given, samples, psi, getattr(output, "others", None) if isinstance(output, dict) else None)
 
     def _lengths(self, given: Mapping[str, Any], computed: Mapping[str, Expression]) -> dict[str, int]:
         """The outputs to read, each with its length if it is a series, or else 0."""
         lengths = {n: length for n, length in _groups(self.names or tuple(given), tuple(given)) if n not in computed}
         return lengths | {name: 0 for formula in computed.values() for name in formula.outputs if name not in lengths}
 
-    def _named(self, given: dict[str, Any], samples: int, psi: Array | None) -> _Rows | Failure:
+    def _named(self, given: dict[str, Any], samples: int, psi: Array | None, others: str | None) -> _Rows | Failure:
+        """``others`` says what else a program printed. Unlike a function, it may omit an output in some runs."""
         folded = {name.casefold(): part for name, part in given.items()}
         # Letter case tells a parameter T from an output t.
         computed = {n: e for n, e in self.derived.items() if n not in given}
@@ -117,7 +118,10 @@ class Layout:
         if unnamed and len(given) in (1, unnamed):
             folded[UNNAMED] = next(iter(given.values())) if len(given) == 1 else _as_series(given)
         if not (lengths or computed) or any(name.casefold() not in folded for name in lengths):
-            raise OutputError(_lacking(list(lengths), list(given), computed))
+            lacking = _lacking(list(lengths), list(given), computed)
+            if others is None:
+                raise OutputError(lacking)
+            return Failure(f"{lacking} {others}".strip(), malformed=True)
         parts = {n: Numbers.of(given.get(n, folded[n.casefold()]), f"Output {n!r}") for n in lengths}
         if parts and all(part.gave_up for part in parts.values()):
             return _gave_up(samples)
