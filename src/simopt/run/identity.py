@@ -10,8 +10,13 @@ import numpy as np
 
 from simopt.errors import SimoptError
 from simopt.problem import Array, Parameter, Problem
+from simopt.problem.coordinates import Coordinates
+from simopt.problem.requirement import Rows
 from simopt.run.methods import Method
 from simopt.simulation.records import Evaluation
+
+PROBES = 32
+"""The designs at which the known constraints are fingerprinted."""
 
 
 def identify(problem: Problem, method: Method, seed: int) -> dict[str, Any]:
@@ -19,7 +24,7 @@ def identify(problem: Problem, method: Method, seed: int) -> dict[str, Any]:
     objective = problem.objective
     facts = {
         "list of parameters": problem.space.names,
-        **{f"parameter {p.name}": describe_parameter(p) for p in problem.space.parameters},
+        **{f"parameter {p.name}": describe_parameter(p.written or p) for p in problem.space.parameters},
         "inputs": _describe_inputs(problem),
         "objective": {"maximize": objective.maximize, "quantile": objective.quantile},
         "number of constraints": len(problem.constraints),
@@ -27,6 +32,7 @@ def identify(problem: Problem, method: Method, seed: int) -> dict[str, Any]:
         "costs of the fidelities": [fidelity.cost for fidelity in problem.fidelities],
         "chunk": problem.chunk,
         **{f"definition of the {name}": value for name, value in problem.identity.items()},
+        **_newer_facts(problem),
         "method": method.name,
         **method.identity,
         "seed": seed,
@@ -34,10 +40,55 @@ def identify(problem: Problem, method: Method, seed: int) -> dict[str, Any]:
     return json.loads(json.dumps(facts))
 
 
+def _newer_facts(problem: Problem) -> dict[str, str]:
+    """Left out where they are not used, so that a run folder from before they existed still resumes."""
+    facts, space, objective = {}, problem.space, problem.objective
+    if space.requirements:  # by their values at fixed designs, as functions cannot be compared
+        box = Coordinates(space.parameters)
+        psi = box.to_psi(np.random.default_rng(0).uniform(-3, 3, (PROBES, box.dimension)))
+        rows = Rows(space.requirements, psi)
+        facts["set of known constraints (require)"] = digest([rows(psi), rows.equal + 2.0 * rows.strict])
+    if objective.observed is not None and objective.sigma is not None:
+        facts["observed data"] = digest([objective.observed])
+        facts["error of the data (sigma)"] = digest([objective.sigma])
+    return facts
+
+
+def describe(problem: Problem) -> dict[str, Any]:
+    """What a reader of the ledger needs to know of the problem. ``StoredRun`` reads it."""
+    space, objective = problem.space, problem.objective
+    starts = zip(space.parameters, space.start.tolist(), strict=True)
+    about = {
+        "name": problem.name,
+        "parameters": {p.name: describe_parameter(p) | {"start": start} for p, start in starts},
+        "require": [requirement.name for requirement in space.requirements],
+        "inputs": problem.inputs.names,
+        "objective": {"name": objective.name, "maximize": objective.maximize, "quantile": objective.quantile},
+        "derived": list(problem.derived),
+        "constraints": [constraint.name for constraint in problem.constraints],
+        "limits": [{"quantity": c.quantity, "limit": c.limit, "side": c.side} for c in problem.constraints],
+    }
+    if objective.observed is not None and objective.sigma is not None:
+        sigma = [error if math.isfinite(error) else None for error in objective.sigma.tolist()]
+        about["calibration"] = {"observed": objective.observed.tolist(), "sigma": sigma}
+    return about
+
+
 def describe_parameter(parameter: Parameter) -> dict[str, Any]:
     bounds = [bound if math.isfinite(bound) else None for bound in (parameter.low, parameter.high)]
     scale = "log" if parameter.log else "linear"
-    return {"start": parameter.first, "bounds": bounds, "scale": scale, "step": parameter.step}
+    kind = {key: value for key in ("integer", "values") if (value := getattr(parameter, key))}
+    return {"start": parameter.first, "bounds": bounds, "scale": scale, "step": parameter.step, **kind}
+
+
+def described_parameters(about: dict[str, Any]) -> list[Parameter]:
+    """The parameters in what ``describe`` gave."""
+    parameters = []
+    for name, p in about["parameters"].items():
+        low, high = (side * math.inf if b is None else b for side, b in zip((-1, 1), p["bounds"], strict=True))
+        kind = p.get("integer", False), tuple(p.get("values", ()))
+        parameters.append(Parameter(name, p["start"], low, high, p["scale"] == "log", p["step"], *kind))
+    return parameters
 
 
 def _describe_inputs(problem: Problem) -> dict[str, Any]:

@@ -2,7 +2,9 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,9 @@ import numpy as np
 
 from simopt.errors import SimoptError
 from simopt.methods.auto.hindsight import Experience
-from simopt.problem import Array, Objective, Parameter, Space
+from simopt.problem import Array, Constraint, Objective, Space
+from simopt.run import transfer
+from simopt.run.identity import described_parameters
 from simopt.run.result import Result, from_json
 from simopt.simulation.ledger import Ledger
 
@@ -35,18 +39,24 @@ class StoredRun:
             result = ledger.get("result")
             return cls(folder, about, facts, ledger.summaries(), ledger.errors(), result and from_json(result))
 
-    @property
+    @cached_property
     def space(self) -> Space:
-        parameters = []
-        for name, p in self.about["parameters"].items():
-            low, high = (side * math.inf if b is None else b for side, b in zip((-1, 1), p["bounds"], strict=True))
-            parameters.append(Parameter(name, p["start"], low, high, p["scale"] == "log", p["step"]))
-        return Space(parameters)
+        """Without its known constraints, of which ``about["require"]`` has the names."""
+        return Space(described_parameters(self.about))
 
     @property
     def objective(self) -> Objective:
         """Without its loss function, which a ledger does not hold."""
-        return Objective(**self.about["objective"])
+        data = self.about.get("calibration")
+        observed = data and {"observed": data["observed"], "sigma": [error or math.inf for error in data["sigma"]]}
+        return Objective(**self.about["objective"], **(observed or {}))
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        """Their names and limits, without their functions."""
+        names = self.about["constraints"]
+        limits = self.about.get("limits") or map(_limit_in, names)
+        return [Constraint(_not_stored, name, **limit) for name, limit in zip(names, limits, strict=True)]
 
     @property
     def recommended(self) -> Array:
@@ -58,23 +68,46 @@ class StoredRun:
         return [e for e in found if e["value"] is not None and not e["fidelity"]]
 
     def experience(self, space: Space) -> Experience:
-        """What the run found, in the search coordinates of ``space``, whose parameters it must have."""
-        names = list(self.about["parameters"])
-        if set(names) != set(space.names):
+        """What the run found, in the search coordinates of ``space``.
+
+        That may have other bounds, fix a parameter, or add one, which is taken to have been at its start.
+        """
+        own, evaluations = self.space, self.evaluations("earlier", "search")
+        if any(parameter.name not in space.names for parameter in own.varying):
             raise SimoptError(
-                f"The run in {self.folder} has the parameters {names}, but this problem has {list(space.names)}. "
-                "A prior needs the same names."
+                f"The run in {self.folder} has the parameters {list(own.names)}, but this problem has "
+                f"{list(space.names)}. A prior needs the same names, though more may be added and some fixed."
             )
-        order, evaluations = (
-            [names.index(name) for name in space.names],
-            self.evaluations("earlier", "search"),
-        )
-        with np.errstate(invalid="ignore", divide="ignore"):  # below zero, where the scale is now logarithmic
-            designs = np.array(
-                [space.to_design(psi[order]) for psi in (self.recommended, *(e["psi"] for e in evaluations))]
-            )
-        usable = np.isfinite(designs).all(axis=1)
-        if not usable[0] or usable[1:].sum() < 4:
+        psi = self._translated(np.array([self.recommended, *(e["psi"] for e in evaluations)]), space)
+        usable = transfer.reachable(space, psi) & np.isfinite(transfer.departures(space, psi)).all(axis=1)
+        if usable[1:].sum() < transfer.FEWEST:
             raise SimoptError(f"The run in {self.folder} has too few usable evaluations to learn from. Leave it out.")
-        values, seeds = (np.array([e[key] for e in evaluations]) for key in ("value", "seed"))
-        return Experience(designs[1:], values, seeds, designs[0]).subset(np.flatnonzero(usable[1:]))
+        rows = psi[1:][usable[1:]]
+        values, seeds = (np.array([e[key] for e in evaluations])[usable[1:]] for key in ("value", "seed"))
+        # Related problems may be fixed at other values; only a parameter that varied has muddled the run's values.
+        departed = transfer.departures(space, rows) * (np.ptp(rows, axis=0) > 0)[~space.free]
+        feasible = np.array([max(e["constraints"], default=0) <= 0 for e in evaluations])[usable[1:]]
+        found = transfer.carried_over(space.to_design(rows), departed, values, seeds, feasible)
+        return replace(found, best=space.to_design(psi[0])) if usable[0] and not departed.any() else found
+
+    def _translated(self, psi: Array, space: Space) -> Array:
+        """Rows of this run's ``psi`` as rows of ``space``'s, with NaN for a value that it has no number for."""
+        translated = np.tile(space.start, (len(psi), 1))
+        for old, column in zip(self.space.parameters, psi.T, strict=True):
+            if old.name in space.names:
+                new = space.parameters[index := space.names.index(old.name)]
+                if new.categorical:
+                    translated[:, index] = transfer.category_numbers(new, [old.shown(number) for number in column])
+                else:
+                    translated[:, index] = np.nan if old.categorical else np.rint(column) if new.written else column
+        return translated
+
+
+def _limit_in(name: str) -> dict[str, Any]:
+    """Format 1 kept a limit only in the constraint's name."""
+    match = re.fullmatch(r"(.+) ([<>])= (-?[\d.]+(?:e[-+]\d+)?)", name)
+    return {"quantity": match[1], "limit": float(match[3]), "side": 1 if match[2] == "<" else -1} if match else {}
+
+
+def _not_stored(psi: Array, y: Array) -> Array:
+    raise SimoptError("A run folder does not hold the functions of its constraints.")
