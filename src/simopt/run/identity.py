@@ -112,11 +112,13 @@ def check_same(stored: dict[str, Any], current: dict[str, Any], folder: object) 
             raise _changed(folder, f"the {name} changed from {was} to {now}")
 
 
-def check_scores(stored: Sequence[dict[str, Any]], evaluations: Sequence[Evaluation], folder: object) -> None:
-    """Refuse a loss or constraints that score the stored outputs differently from when they were simulated."""
+def check_scores(
+    stored: Sequence[dict[str, Any]], evaluations: Sequence[Evaluation], folder: object, constraints: bool = True
+) -> None:
+    """Refuse a loss, or ``constraints``, that score the stored outputs differently from when they were simulated."""
     for before, now in zip(stored, evaluations, strict=True):
         after = summarise(now)
-        for name, key in (("loss", "value"), ("constraints", "constraints")):
+        for name, key in (("loss", "value"), ("constraints", "constraints"))[: 1 + constraints]:
             old, new = (np.array(scores[key], dtype=float) for scores in (before, after))
             if old.shape != new.shape or not np.allclose(old, new, rtol=1e-5, atol=1e-12, equal_nan=True):
                 raise _changed(folder, f"the {name} changed: stored outputs that gave {old} now give {new}")
