@@ -76,7 +76,7 @@ class MeteredGame:
         self.run.search.gate = self.gate = GeneralGate(self.run.search, lambda observation: self._action)
         self._path: list[Array] = [problem.space.start]
         self._called, self._widths = list[bool](), list[float]()
-        self._observation = self.gate.observe(self.run.left)
+        self._observation = self.gate.observe(self.run.search.status, self.run.left)
 
     def observe(self) -> Array:
         return self._observation
@@ -84,10 +84,10 @@ class MeteredGame:
     def step(self, action: Array) -> tuple[float, Summary | None]:
         run, self._action = self.run, action
         self._called.append(run.step())
-        self._path.append(run.problem.space.to_psi(run.search.design))
+        self._path.append(run.problem.space.to_psi(run.search.tracker.design))
         self._widths += [run.search.region.width] * self._called[-1]
         if not run.over:
-            self._observation = self.gate.observe(run.left)
+            self._observation = self.gate.observe(run.search.status, run.left)
             return 0.0, None
         yardstick = _Run(run.problem, self.seed)
         while not yardstick.over:

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from simopt.methods.auto.ellipsoid import reshaped
+from simopt.methods.auto.ellipsoid import reshaped, variation
 from simopt.methods.auto.estimates import estimate
 from simopt.methods.auto.inputs import InputPool
 from simopt.methods.auto.process import Data, Process
@@ -33,7 +33,7 @@ def test_a_quadratic_is_recovered_with_its_gradient_and_curvature():
     values, gradients = process.predict(new)
     assert values == pytest.approx(7 + np.sum(new @ hessian * new, axis=1) / 2, abs=1e-3)
     assert gradients == pytest.approx(new @ hessian, abs=1e-3)
-    assert process.curvature(new[0], rng) * process.scale**2 == pytest.approx(hessian @ hessian, abs=1e-2)
+    assert variation([(1, process)], new[0], np.eye(3), rng) == pytest.approx(hessian @ hessian, abs=1e-2)
 
 
 def test_noise_is_estimated_and_the_gradient_is_that_of_the_mean():

@@ -1,71 +1,123 @@
-"""A region that adapts its size and shape."""
+"""The trust region: an ellipsoid that adapts its size and shape."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from simopt.problem import Array, Space
-from simopt.simulation.records import Evaluation
+from simopt.methods.auto.kernel import Surface
+from simopt.problem import Array
 
-BATCH = 8
-"""Calls are multiples of this many designs, which keeps 1, 2, 4 or 8 workers busy."""
 SHAPE_RATE = 0.3
+"""The share of the way to a round objective that the shape goes in one call."""
+CURVATURE_FLOOR = 0.2
+"""Curvatures below this share of the mean are not told apart, since a model knows little about them."""
+MAX_LOG_RATIO = 2.0
+"""No curvature counts as further than this from the mean of the logarithms."""
 MAX_AXIS = 3.0
-"""In search units: half the range of a bounded parameter."""
+"""In search units, for each parameter: half the range of a bounded one."""
+MAX_ELONGATION = 1e7
+LEAST_PROBES = 12
+"""Directions along which curvature is measured, at least."""
 
 
+@dataclass(frozen=True, eq=False)
 class Ellipsoid:
-    """Designs ``centre + width * shape @ z``, where the shape has determinant 1 and calls have |z| about 1."""
+    """The designs ``centre + width * shape @ z`` with |z| about 1, where ``shape`` (d, k) keeps volumes.
 
-    def __init__(self, space: Space, rng: np.random.Generator, common: bool, adapts: bool) -> None:
-        self.space, self.rng, self.common, self.rate = space, rng, common, SHAPE_RATE * adapts
-        self.centre: Array = np.zeros(space.dimension)
-        self.shape: Array = np.eye(space.dimension)
-        self.width, self.count = 1.0, BATCH
-        self._directions = np.empty((0, space.dimension))
+    With k < d it lies in a subspace: some parameters are held, or tied by linear equalities.
+    """
 
-    @property
+    centre: Array
+    width: float
+    shape: Array
+
+    @cached_property
     def axes(self) -> Array:
         return self.width * self.shape
 
-    def sample(self, centre: Array, width: float, most: int) -> Array:
-        """The centre, and designs in orthogonal directions, which go on from those of the call before."""
-        self.centre, self.width = centre, width
-        dimension, count = len(centre), min(self.count, most) - 1
-        while len(self._directions) < count:
-            basis = np.linalg.qr(self.rng.standard_normal((dimension, dimension)))[0]
-            basis *= self.rng.choice([-1, 1], (dimension, 1))
-            self._directions = np.vstack([self._directions, basis, *[-basis] * (dimension <= 3)])
-        directions, self._directions = self._directions[:count], self._directions[count:]
-        radii = np.sqrt(self.rng.chisquare(dimension + 2, (count, 1)) / (dimension + 2))
-        return np.vstack([centre, centre + (radii * directions) @ self.axes.T])
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.pinv(self.axes, rtol=0)
 
-    def select(self, history: Sequence[Evaluation]) -> list[Evaluation]:
-        """The nearest evaluations, as many as a fit can afford, in their order."""
-        dimension = len(self.centre)
-        offsets = np.array([evaluation.design for evaluation in history]) - self.centre
-        distances = np.linalg.norm(np.linalg.solve(self.axes, offsets.T), axis=0)
-        order = np.argsort(distances, kind="stable")[: max(200 + 2 * min(dimension, 150), 2 * self.count)]
-        near = order[(distances[order] < 8) | (np.arange(len(order)) < self.count)]
-        return [history[index] for index in np.sort(near)]
+    @property
+    def dimension(self) -> int:
+        return self.shape.shape[1]
 
-    def reshape(self, variation: Array) -> None:
-        longest = max(MAX_AXIS * np.sqrt(len(self.shape)) / self.width, 1.0)
-        self.shape = reshaped(self.shape, variation, self.rate, 0.2, longest)
+    @cached_property
+    def extents(self) -> Array:
+        """How far it reaches along each parameter."""
+        return np.linalg.norm(self.axes, axis=1)
+
+    @cached_property
+    def frame(self) -> Array:
+        """For each parameter that it moves, the unit vector in z along which that parameter grows fastest."""
+        moved = self.extents > 0
+        return self.axes[moved] / self.extents[moved, None]
+
+    def to_points(self, designs: Array) -> Array:
+        return (designs - self.centre) @ self._inverse.T
+
+    def to_designs(self, points: Array) -> Array:
+        return self.centre + points @ self.axes.T
+
+    def carried(self, moves: Array, along: NDArray[np.bool_]) -> Array:
+        """The shortest moves (n, d), in z, that change the parameters ``along`` by ``moves`` (n, along.sum())."""
+        return moves @ (self.axes @ np.linalg.pinv(self.axes[along])).T
+
+    def widened(self, least: Array) -> "Ellipsoid":
+        """This region, stretched until it reaches at least ``least`` along each parameter that it moves."""
+        short = (self.extents < least) & (self.extents > 0)
+        if not short.any():
+            return self
+        along = (least > 0) & (self.extents > 0)
+        missing = np.sqrt(np.maximum(least**2 - self.extents**2, 0))[along]
+        left, lengths, _ = np.linalg.svd(np.c_[self.axes, self.carried(np.diag(missing), along).T], full_matrices=False)
+        return of_axes(self.centre, (left * lengths)[:, : self.dimension])
+
+    def reshaped(self, variation: Array, share: float = 1.0, flat: float = 0.0) -> "Ellipsoid":
+        """With its shape ``share`` of one call's way nearer to that in which ``variation`` is the same all round."""
+        longest = max(MAX_AXIS * np.sqrt(self.dimension) / self.width, 1.0)
+        shape = reshaped(self.shape, variation, share * SHAPE_RATE, CURVATURE_FLOOR, longest, flat)
+        return replace(self, shape=shape)
 
 
-def reshaped(shape: Array, variation: Array, rate: float, floor: float, longest: float = np.inf) -> Array:
+def of_axes(centre: Array, axes: Array) -> Ellipsoid:
+    width = float(np.exp(np.log(np.linalg.svd(axes, compute_uv=False)).mean()))
+    return Ellipsoid(centre, width, axes / width)
+
+
+def variation(terms: list[tuple[float, Surface]], point: Array, axes: Array, rng: np.random.Generator) -> Array:
+    """The square of the Hessian of a weighted sum of surfaces, over the ellipsoid ``axes`` about ``point``.
+
+    It comes from differences of gradients across the ellipsoid, so a kink counts as much as a bend.
+    """
+    dimension = axes.shape[1]
+    frames = max(1, LEAST_PROBES // dimension)
+    offsets = np.vstack([np.linalg.qr(rng.standard_normal((dimension, dimension)))[0] for _ in range(frames)]) @ axes.T
+    ends = np.vstack([point + offsets, point - offsets])
+    ahead, behind = np.split(np.sum([weight * surface.predict(ends)[1] for weight, surface in terms], axis=0), 2)
+    changes = (ahead - behind) @ axes / 2
+    return changes.T @ changes / frames
+
+
+def reshaped(
+    shape: Array, variation: Array, rate: float, floor: float, longest: float = np.inf, flat: float = 0.0
+) -> Array:
     """Shorten the directions in which the gradient varies most, given its second moments in z.
 
-    For a quadratic those are the Hessian's square, and a ``rate`` of 1 gives the shape that makes it round.
-    Curvatures below ``floor`` times the mean are not told apart, since a model knows little about them.
+    For a quadratic those are the Hessian's square, and a ``rate`` of 1 gives the shape that makes it round, as in
+    Hessian estimation evolution strategies (Glasmachers and Krause 2020). Curvatures below ``floor`` times the
+    mean, or below ``flat``, are not told apart.
     """
     strengths, directions = np.linalg.eigh(variation)
     if not strengths[-1] > 0:
         return shape
     curvatures = np.sqrt(np.maximum(strengths, 0))
-    logs = np.log(curvatures + floor * curvatures.mean())
-    logs = np.clip(logs - logs.mean(), -2, 2)
-    left, lengths, right = np.linalg.svd(shape @ (directions * np.exp(-rate / 2 * logs)) @ directions.T)
-    lengths = np.clip(lengths, lengths[0] * 1e-5, longest)
-    return (left * (lengths / np.exp(np.log(lengths).mean()))) @ right
+    logs = np.log(curvatures + floor * curvatures.mean() + flat)
+    logs = np.clip(logs - logs.mean(), -MAX_LOG_RATIO, MAX_LOG_RATIO)
+    stretched = shape @ (directions * np.exp(-rate / 2 * logs)) @ directions.T
+    left, lengths, right = np.linalg.svd(stretched, full_matrices=False)
+    lengths = np.clip(lengths, lengths[0] / MAX_ELONGATION, longest)
+    return (left * (lengths / np.exp(np.log(lengths).mean()))) @ right * shape.any(axis=1, keepdims=True)

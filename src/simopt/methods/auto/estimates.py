@@ -1,13 +1,24 @@
 """From the samples of one call to each design's value, with the covariance of the values' errors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from simopt.methods.auto.inputs import InputPool
 from simopt.problem import Array
 from simopt.simulation.records import Evaluation
+
+Mask = NDArray[np.bool_]
+PRIOR_SAMPLES = 10
+"""A design's variance is drawn toward its call's as if that rested on this many samples."""
+UNLIKE = 100.0
+"""A design whose variance is this many times its call's median is not pooled with the others."""
+WILD = 25.0
+"""A sample is wild if it lies this many times the width of the middle 60% from the median: 42 normal deviations."""
+ENOUGH_SAMPLES = 5
+"""Fewer samples do not show a design's spread: none of them is called wild, and stated errors count."""
 
 
 @dataclass(frozen=True)
@@ -29,41 +40,81 @@ def estimate(
     """The mean of constraint ``column``, or of the loss, or the loss's quantile ``level``.
 
     Designs that shared their random numbers have correlated errors. Measuring that covariance lets the model
-    use differences that are far more precise than the values, and costs nothing if the simulator ignores
-    its seed.
+    use differences that are far more precise than the values (Chen, Ankenman and Nelson 2012), and costs nothing
+    if the simulator ignores its seed. Errors that the simulator states count where few samples show less.
     """
     samples = [e.losses if column is None else e.constraints[:, column] for e in evaluations]
     if level is not None:
         samples = [_influence(losses, level) for losses in samples]
-    counts = np.array([len(group) for group in samples])
+    counts, inputs = np.array([len(group) for group in samples]), evaluations[0].x
     if any(e.failures for e in evaluations) or np.ptp(counts):
-        spreads = [group.var(ddof=1) for group in samples if len(group) > 1]
-        variance = float(np.mean(spreads)) if spreads else 0.0
-        return Estimates(np.array([group.mean() for group in samples]), np.diag(variance / counts), variance, variance)
-    table, count, designs = np.array(samples), counts[0], len(samples)
+        found = _independent(samples, counts)
+    else:
+        same = pool is not None and all(np.array_equal(e.x, inputs) for e in evaluations)
+        found = _paired(np.array(samples), inputs, pool if same else None)
+    stated = np.array([_stated_variance(e, column) for e in evaluations]) * (counts < ENOUGH_SAMPLES)
+    if not (missing := np.maximum(stated - np.diag(found.errors), 0)).any():
+        return found
+    more = float(np.median(missing * counts))
+    return Estimates(found.values, found.errors + np.diag(missing), found.contrast + more, found.variance + more)
+
+
+def _stated_variance(evaluation: Evaluation, column: int | None) -> float:
+    """Of the mean, where the simulator returned an ``Estimate``."""
+    if evaluation.loss_errors is None or evaluation.constraint_errors is None:
+        return 0.0
+    errors = evaluation.loss_errors if column is None else evaluation.constraint_errors[:, column]
+    return float(np.nansum(errors**2)) / len(errors) ** 2
+
+
+def _independent(samples: list[Array], counts: Array) -> Estimates:
+    own = np.array([group.var(ddof=1) if len(group) > 1 else np.nan for group in samples])
+    unlike = _unlike(own) if (counts > 1).any() else np.zeros(len(own), dtype=bool)
+    variance = float(np.mean(own[(counts > 1) & ~unlike])) if (counts > 1).any() else 0.0
+    errors = np.diag(np.where(unlike, own, variance) / counts)
+    return Estimates(np.array([group.mean() for group in samples]), errors, variance, variance)
+
+
+def _paired(table: Array, inputs: Array, pool: InputPool | None) -> Estimates:
+    """From (designs, samples) on the same random numbers."""
+    designs, count = table.shape
     if count == 1:
         return Estimates(table[:, 0], np.zeros((designs, designs)), 0.0, 0.0)
     values = table.mean(axis=1)
     residuals, freedom = table - values[:, None], count - 1
     residuals[np.ptp(table, axis=1) == 0] = 0
-    variance = float(np.sum(residuals**2) / freedom / designs)
+    variances = np.sum(residuals**2, axis=1) / freedom
+    alike, errors = ~_unlike(variances), np.diag(variances)
+    residuals = residuals[alike]
     if pool is not None:
-        values, residuals, freedom = pool.cancel(evaluations[0].x, values, residuals)
-    measured = residuals @ residuals.T / freedom
-    own = np.trace(measured) / designs
-    if not own > 0 or designs == 1:
-        return Estimates(values, measured / count, float(own), variance)
-    # Few samples give false zeros, so the covariance is drawn towards equal variances and equal correlations.
-    plain = 2 * designs / (2 * designs + freedom)
-    spreads = np.sqrt(np.diag(measured) + (own - np.diag(measured)) * 10 / (10 + _effective(residuals)))
-    correlation = (measured.sum() - designs * own) / (np.sqrt(np.diag(measured)).sum() ** 2 - designs * own + 1e-300)
-    correlation = float(np.clip(correlation, 0, 1))
-    equal = np.outer(spreads, spreads) * (correlation + (1 - correlation) * np.eye(designs))
-    errors = (1 - plain) * measured + plain * equal
+        values[alike], residuals, freedom = pool.cancel(inputs, values[alike], residuals)
+    errors[np.ix_(alike, alike)] = _shrunk(residuals, freedom)
     good = np.argsort(values)[: max(2, designs // 2)]
     block = errors[np.ix_(good, good)]
-    contrast = (np.trace(block) - block.sum() / len(good)) / (len(good) - 1)
-    return Estimates(values, errors / count, max(float(contrast), 0.0), variance)
+    contrast = (np.trace(block) - block.sum() / len(good)) / (len(good) - 1) if designs > 1 else errors[0, 0]
+    return Estimates(values, errors / count, max(float(contrast), 0.0), float(variances[alike].mean()))
+
+
+def _unlike(variances: Array) -> Mask:
+    usual = np.nanmedian(variances)
+    return (variances > UNLIKE * usual) & (usual > 0)
+
+
+def _shrunk(residuals: Array, freedom: int) -> Array:
+    """Their covariance, drawn toward equal variances and equal correlations, since few samples give false zeros.
+
+    The target is the constant-correlation one of Ledoit and Wolf (2004).
+    """
+    measured, designs = residuals @ residuals.T / freedom, len(residuals)
+    variances = np.diag(measured)
+    if designs == 1 or not variances.any():
+        return measured
+    spreads = np.sqrt(variances + (variances.mean() - variances) / (1 + _effective(residuals) / PRIOR_SAMPLES))
+    greatest = np.sqrt(variances).sum() ** 2 - variances.sum()
+    correlation = float(np.clip((measured.sum() - variances.sum()) / greatest, 0, 1)) if greatest > 0 else 0.0
+    target = np.outer(spreads, spreads) * (correlation + (1 - correlation) * np.eye(designs))
+    share = 2 * designs / (2 * designs + freedom)
+    return (1 - share) * measured + share * target
 
 
 def softened(values: Array) -> tuple[Array, Array]:
@@ -92,3 +143,23 @@ def _influence(losses: Array, level: float) -> Array:
     low, quantile, high = np.quantile(losses, [level - band, level, level + band])
     above = (losses > quantile).astype(float)
     return quantile + (above - above.mean()) * (high - low) / (2 * band)
+
+
+def trimmed(evaluations: Sequence[Evaluation], sides: Mask) -> tuple[list[Evaluation], Array, Array]:
+    """The evaluations with their wild losses replaced by their median, on the ``sides`` (below, above) that are set.
+
+    Also gives, for each evaluation and side, how many were wild and by how much they would change the mean.
+    """
+    tame, wild, removed = list(evaluations), np.zeros((len(evaluations), 2)), np.zeros((len(evaluations), 2))
+    middles = {}
+    for row, evaluation in enumerate(evaluations):
+        if sides.any() and (count := len(evaluation.losses)) >= ENOUGH_SAMPLES:
+            middles[row] = np.sort(evaluation.losses)[[count // 5, count // 2, -1 - count // 5]]
+    usual = np.median([high - low for low, _, high in middles.values()]) if middles else 0.0
+    for row, (low, median, high) in middles.items() if usual > 0 else ():
+        deviations = evaluations[row].losses - median
+        beyond = (np.outer([-1, 1], deviations) > WILD * max(high - low, usual)) & sides[:, None]
+        if beyond.any():
+            wild[row], removed[row] = beyond.sum(axis=1), beyond @ deviations / len(deviations)
+            tame[row] = replace(tame[row], losses=np.where(beyond.any(axis=0), median, tame[row].losses))
+    return tame, wild, removed

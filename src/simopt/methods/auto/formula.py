@@ -21,9 +21,16 @@ class Formula:
         values = np.array([e.constraints[0, column] for e in recent])
         self.y, self.scale = working[0].y[-1:], float(np.ptp(values) if recent else 0) or 1.0
         differ = any(not np.array_equal(e.y[:1], self.y) for e in recent)
-        self.holds = differ and all(
-            np.all(e.constraints[:, column] == value) and self._at(e.design) == value
-            for e, value in zip(recent, values, strict=True)
+        self.rounding = 1e-7 * self.scale
+        """How far inside to stay, so that the trip through the user's units cannot break it."""
+        varies = bool(len(recent) and np.ptp(values))
+        self.holds = (
+            differ
+            and varies
+            and all(
+                np.all(e.constraints[:, column] == value) and self._at(e.design) == value
+                for e, value in zip(recent, values, strict=True)
+            )
         )
 
     def _at(self, design: Array) -> float:

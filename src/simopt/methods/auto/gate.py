@@ -1,67 +1,153 @@
-"""The hand-written gate of ``auto``."""
+"""The hand-written gate: how wide the next call is, and how many designs and samples it has."""
 
 import math
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from simopt.methods.auto.ellipsoid import BATCH, MAX_AXIS, Ellipsoid
-from simopt.methods.auto.model import KernelModel
-from simopt.methods.auto.stepper import ModelStepper
-from simopt.methods.surrogate.search import Decision, SurrogateSearch
+from simopt.methods.auto.ellipsoid import MAX_AXIS, Ellipsoid
+from simopt.methods.auto.model import Model, capacity
+from simopt.methods.auto.noise import Forecast
+from simopt.methods.auto.stepper import Step
 from simopt.problem import Allowance
 
+BATCH = 8
+"""The designs in a call, which keeps 1, 2, 4 or 8 workers busy. Small budgets get half as many, and large ones more."""
+SMALL_BUDGET = 100
+"""Designs."""
 CALLS = 50
 """About how many calls a large budget is cut into."""
-STEP = 0.6
+STEADY_STEP = 0.6
 """The length of step, in radii, at which the width stays as it is."""
+GOOD_RATIO = 0.25
+"""A step that gains less than this share of its predicted reduction narrows the region (Nocedal and Wright 2006)."""
+WIDTH_RATE = 0.4
+"""The share of the way, in logarithms, that the width goes toward the one that the last step suggests."""
+MOST_GROWTH, MOST_SHRINKAGE, LEAST_SHRINKAGE = 0.4, 0.5, 0.05
+"""Limits on the change in the logarithm of the width in one call."""
 PACE = 8.0
-"""The width shrinks by at most this many powers of e over a whole budget, so early calls see past ripples."""
-WIDEN_BELOW, SAVE_ABOVE = 0.4, 1.2
-"""Clarities below which the region widens to outgrow the noise, and above which designs get fewer samples."""
+"""Within those limits, the width shrinks by this many powers of e over a budget, so early calls see past ripples."""
+NOISE_RATE = 0.4
+"""As ``WIDTH_RATE``, toward the width that is best under noise."""
+LEAST_CLARITY = 0.4
+"""Below this the region widens, so that the slope outgrows the roughness."""
+NOISE_SHARE = 0.25
+"""More samples are of little use once their error's variance is this share of the model's own."""
+GROWTH = 2.5
+"""Under noise a design may get this many times the samples so far over the model's capacity, so that the designs
+which fit in the model hold all but e^-GROWTH of the samples."""
+SAVING = 4
+"""While the signal is clear, a design gets its even share of the samples divided by this."""
+TAIL_SAMPLES = 10
+"""Samples beyond a quantile that a design needs, since fewer bias it."""
+WIDENING = 1.6
+"""The factor on the width where the model sees nothing to go by."""
+
+
+@dataclass(frozen=True)
+class Decision:
+    """A call to pay for. ``paired`` designs are mirror images, and ``centred`` puts the centre before them."""
+
+    width: float
+    designs: int
+    samples: int
+    paired: bool = False
+    centred: bool = True
+
+
+@dataclass(frozen=True)
+class Status:
+    """What a gate decides from.
+
+    Attributes:
+        designs: How many the search has simulated since it began in this place, and ``samples`` likewise.
+        model: None before the first call, and if no design nearby has worked.
+        ratio: The share of its predicted reduction that the step before turned out to have, from -1 to 1.
+        fresh: The share of the designs that are new to the model, among those and the pending ones.
+    """
+
+    region: Ellipsoid
+    designs: int = 0
+    samples: int = 0
+    model: Model | None = None
+    step: Step | None = None
+    forecast: Forecast | None = None
+    ratio: float = 1.0
+    fresh: float = 1.0
+    lost: bool = False
+
+    @property
+    def clarity(self) -> float:
+        """The logarithm of the signal over the error of a design's value."""
+        if self.model is None:
+            return 0.0
+        counts, tiny = self.model.objective.data.counts, 1e-9 * self.model.objective.scale
+        noise = math.sqrt(self.model.noise.at(1.0, 1.0 if counts is None else counts[-1]))
+        return math.log((self.model.signal + tiny) / (noise + tiny))
+
+
+class Gate(Protocol):
+    def decide(self, status: Status, left: Allowance) -> Decision | None:
+        """The next call, or None to step again on the model as it is."""
 
 
 class AdaptiveGate:
-    """Calls before every step. The width follows the steps' lengths and success, and the samples follow the noise.
+    """Calls before every step. The constants were set on the tuning part of the generated suite."""
 
-    The constants were set on the tuning part of the generated suite, where none of them is critical.
-    """
+    def __init__(self, level: float | None, follows_noise: bool) -> None:
+        """``level`` is the objective's quantile, if it is one."""
+        self.follows_noise = follows_noise
+        self.least_samples = 2 if level is None else math.ceil(TAIL_SAMPLES / min(level, 1 - level))
 
-    def __init__(self, region: Ellipsoid, model: KernelModel, stepper: ModelStepper, follows_noise: bool) -> None:
-        self.region, self.model, self.stepper, self.follows_noise = region, model, stepper, follows_noise
-        self.widest = math.sqrt(len(region.centre))
-        self.first_width = 1.4 * model.problem.settings.epsilon * self.widest
-        self.clarity = 0.0
-        """The logarithm of signal over noise at the samples per design that the budget allows, smoothed."""
+    def decide(self, status: Status, left: Allowance) -> Decision:
+        step, dimension = status.step, status.region.dimension
+        planned = status.designs + left.designs
+        most = max(BATCH * CALLS, 30 * dimension)
+        designs = BATCH * max(1, round(min(planned, most) / BATCH / CALLS))
+        if planned < SMALL_BUDGET and step is not None:
+            designs = BATCH // 2
+        samples = self._samples(status, left)
+        width = self._width(status, designs / planned, samples)
+        noisy = status.forecast is not None and self._needed(status) >= samples
+        settled = noisy and step is not None and step.length < STEADY_STEP
+        return Decision(width, designs, samples, paired=status.model is None or settled, centred=not settled)
 
-    @property
-    def is_clear(self) -> bool:
-        """Whether the model has a slope or a bowl that stands far above the noise."""
-        return self.clarity > 3
+    def _width(self, status: Status, share: float, samples: int) -> float:
+        """``share`` is that of the budget's designs which a call takes."""
+        region, model, step = status.region, status.model, status.step
+        widest = math.sqrt(region.dimension)
+        if status.lost:
+            return min(WIDENING * region.width, MAX_AXIS * widest)
+        if model is None or step is None:
+            return region.width
+        wish = math.log(max(step.length, 1e-3) / STEADY_STEP) + min(status.ratio - GOOD_RATIO, 0)
+        shrinkage = float(np.clip(PACE * share, LEAST_SHRINKAGE, MOST_SHRINKAGE))
+        change = float(np.clip(WIDTH_RATE * wish, -shrinkage, MOST_GROWTH))
+        if status.forecast is not None:
+            change = max(change, NOISE_RATE * math.log(status.forecast.best_radius(samples)))
+        else:
+            change = max(change, min(NOISE_RATE / 2 * (LEAST_CLARITY - status.clarity), MOST_GROWTH / 2))
+        return float(np.clip(region.width * math.exp(status.fresh * change), 1e-12, widest))
 
-    def decide(self, search: SurrogateSearch, left: Allowance) -> Decision:
-        region, model, seen = self.region, self.model, len(search.history)
-        most = max(400, 30 * search.space.dimension)  # a model holds no more, so further samples go into repeats
-        planned = min(seen + left.designs, most)
-        region.count = BATCH * max(1, round(planned / BATCH / CALLS))
-        even = max(1, left.samples // min(left.designs, max(most - seen % most, region.count)))
-        self.stepper.check_samples = max(2.0, (sum(len(e.losses) for e in search.history) + left.samples) / 9)
-        level = search.problem.objective.level
-        least = 2 if level is None else math.ceil(10 / min(level, 1 - level))  # few samples bias a quantile
-        few = min(even, max(least, even // 8)) if self.follows_noise else even
-        if not search.calls:
-            return Decision(self.first_width, max(few, even // 3))
-        if model.objective is None:  # look further for a design that works, or closer to the last that did
-            return Decision(min(region.width * (2 if self.stepper.length else 0.5), MAX_AXIS * self.widest), few)
-        tiny = 1e-9 * model.objective.scale
-        noise = model.noise * math.sqrt(model.samples / even)
-        now = float(np.clip(math.log((model.signal + tiny) / (noise + tiny)), -2, 4))
-        self.clarity = now if search.calls == 1 else (self.clarity + now) / 2
-        if model.signal <= 1e3 * tiny:  # a plateau
-            return Decision(min(1.6 * region.width, 2 * self.widest), few)
-        shrink = float(np.clip(PACE * region.count / planned, 0.05, 0.5))
-        wish = math.log(max(self.stepper.length, 1e-3) / STEP) + min(self.stepper.kept - 0.25, 0)
-        change = float(np.clip(0.4 * wish, -shrink, 0.4))
-        change = max(change, min(0.2 * (WIDEN_BELOW - self.clarity), 0.15))
-        width = float(np.clip(region.width * math.exp(change), 1e-9, self.widest))
-        wanted = int(np.clip(even * math.exp(2 * (SAVE_ABOVE - self.clarity)), few, even))
-        return Decision(width, wanted)
+    def _samples(self, status: Status, left: Allowance) -> int:
+        even = left.per_design
+        if not self.follows_noise:
+            return even
+        if status.model is None:
+            return min(even, max(self.least_samples, even // 2))
+        needed, room = self._needed(status), capacity(status.region.dimension)
+        saving = SAVING if left.designs > status.designs or not needed else 1
+        fewest = min(even, max(self.least_samples, even // saving))
+        most = max(even, min(GROWTH * status.samples, status.samples + left.samples) / room)
+        return int(np.clip(needed, fewest, most))
+
+    def _needed(self, status: Status) -> float:
+        """The samples at which noise no longer hides what a design could tell the model (Binois et al. 2019)."""
+        model, step, forecast = status.model, status.step, status.forecast
+        if model is None or step is None or forecast is None:
+            return 0.0
+        point = model.region.to_points(step.design)[None]
+        pairs = [(model.noise.variance, forecast.ignorance)]
+        pairs += [(x.spread**2, float(x.surface.covariance(point)[0, 0])) for x in model.limits if x.spread]
+        return max(noise / (NOISE_SHARE * max(doubt, 1e-12 * model.signal**2, 1e-300)) for noise, doubt in pairs)

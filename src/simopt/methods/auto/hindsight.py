@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from simopt.methods.auto.ellipsoid import reshaped
-from simopt.methods.auto.estimates import softened
+from simopt.methods.auto.ellipsoid import reshaped, variation
+from simopt.methods.auto.kernel import Weights
+from simopt.methods.auto.outliers import sentinel_level
 from simopt.methods.auto.process import Data, Process, spread_of
 from simopt.problem import Array
 
@@ -36,21 +37,24 @@ class Hindsight:
         self.experience = experience.subset(np.unique(np.linspace(0, count - 1, MOST).round().astype(np.int64)))
         self.shape: Array = np.eye(len(experience.best)) if like is None else like.shape
         self.radius: float = 1.0 if like is None else like.radius
-        logs = None if like is None else like.process.logs
+        weights = None if like is None else like.process.weights
         for _ in range(ROUNDS if like is None else 0):
             distances = np.linalg.norm(self.points(self.experience.designs), axis=1)
             self.radius *= float(np.quantile(distances, 0.75)) or 1.0
-            process = self._fit(logs)
-            logs, curvature = process.logs, process.curvature(np.zeros(len(self.shape)), rng)
+            process = self._fit(weights)
+            weights, axes = process.weights, np.eye(len(self.shape))
+            curvature = variation([(1 / process.scale, process)], np.zeros(len(axes)), axes, rng)
             self.shape = reshaped(self.shape, curvature, rate=0.7, floor=0.05)
-        self.process: Process = self._fit(logs)
+        self.process: Process = self._fit(weights)
 
     def points(self, designs: Array) -> Array:
         return np.linalg.solve(self.radius * self.shape, (designs - self.experience.best).T).T
 
-    def _fit(self, logs: Array | None) -> Process:
+    def _fit(self, weights: Weights | None) -> Process:
         points = self.points(self.experience.designs)
         near = np.linalg.norm(points, axis=1) < 20
-        values, seeds = softened(self.experience.values[near])[0], self.experience.seeds[near]
+        values, seeds = self.experience.values[near], self.experience.seeds[near]
+        ordinary = values[values < sentinel_level(values)]
+        values = np.minimum(values, ordinary.max() + np.ptp(ordinary))
         together = (seeds[:, None] == seeds).astype(float)
-        return Process(Data(points[near], values, 0 * together, together), spread_of(values, values), logs, steps=4)
+        return Process(Data(points[near], values, 0 * together, together), spread_of(values, values), weights, steps=4)

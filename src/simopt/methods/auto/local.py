@@ -1,4 +1,4 @@
-"""The local search of ``auto``."""
+"""The local search of ``auto``: a trust-region method on a Gaussian process, which works in batches."""
 
 from collections import deque
 from collections.abc import Collection, Sequence
@@ -6,33 +6,45 @@ from dataclasses import replace
 
 import numpy as np
 
-from simopt.methods.auto.ellipsoid import Ellipsoid
-from simopt.methods.auto.gate import AdaptiveGate
+from simopt.methods.auto.archive import BLOCK, Archive
+from simopt.methods.auto.ellipsoid import Ellipsoid, of_axes
+from simopt.methods.auto.estimates import Mask
+from simopt.methods.auto.fidelity import CheapSimulators
+from simopt.methods.auto.gate import AdaptiveGate, Decision, Gate, Status
 from simopt.methods.auto.hindsight import Experience
 from simopt.methods.auto.inputs import InputPool
-from simopt.methods.auto.model import KernelModel
+from simopt.methods.auto.opening import narrowed
 from simopt.methods.auto.prior import Prior
-from simopt.methods.auto.stepper import ModelStepper
-from simopt.methods.search import best_of
-from simopt.methods.surrogate.search import SurrogateSearch
+from simopt.methods.auto.recovery import recovered
+from simopt.methods.auto.sampler import Sampler, free_directions, with_margin
+from simopt.methods.auto.tracker import Tracker
+from simopt.methods.search import Search, best_of
 from simopt.problem import Allowance, Array, Problem
 from simopt.simulation.records import Evaluation, Request
 
-SETTLED = 1e-5
-"""The search has converged when the steps and recommendations of six calls in a row lie this close, in search units."""
+FIRST_WIDTH = 1.4
+"""Times the problem's ε, for each parameter: by default about a tenth of its range."""
+NARROWEST_PRIOR = 1 / 30
+"""The least width that earlier runs may give the first call, as a share of the usual one."""
+CHECK_RATIO = 9
+"""The search's samples for each one of the final check."""
+NEIGHBOUR = 0.02
+"""The distance, in radii, from a surprising design to the one that is to confirm it."""
+REFITS = 4
+"""In a parallel run, how often the model is fitted while as many results arrive as there are designs pending."""
+REDRAWS = 4
+"""Attempts to replace designs that have been simulated already."""
 
 
-class LocalSearch(SurrogateSearch):
-    """An adaptive ellipsoid, a kernel model with a quadratic member, and trust-region steps to its minimum.
+class LocalSearch(Search):
+    """Each round, the gate sizes a call, the sampler places it in the region, and the tracker refits and steps.
 
     ``prior`` holds what related runs found. ``without`` switches features off, to measure what they are worth:
-    "shape", "common", "inputs" (stratified, with control variates), "samples" (that follow the noise) or
-    "caution" (recommend the last step instead).
+    "shape", "common" (random numbers), "inputs" (stratified, with control variates), "samples" (that follow the
+    noise), "width" (that does), "warp" or "opening".
     """
 
-    region: Ellipsoid
-    model: KernelModel
-    stepper: ModelStepper
+    asynchronous = True
 
     def __init__(
         self,
@@ -44,32 +56,239 @@ class LocalSearch(SurrogateSearch):
         pool = InputPool(problem.inputs, rng) if problem.inputs.names and "inputs" not in without else None
         if pool is not None:
             problem = replace(problem, inputs=replace(problem.inputs, source=lambda count, _: pool.draw(count)))
-        region = Ellipsoid(problem.space, rng, common="common" not in without, adapts="shape" not in without)
-        model = KernelModel(problem, region, pool)
-        stepper = ModelStepper(model, region, rng, cautious="caution" not in without)
-        self.rule = AdaptiveGate(region, model, stepper, follows_noise="samples" not in without)
-        super().__init__(problem, rng, region, model, self.rule, stepper)
-        self._recent: deque[Array] = deque(maxlen=12)
-        self._cold_width, self._on_trial = self.rule.first_width, bool(prior)
+        super().__init__(problem, rng)
+        self.without, self.archive, self.sampler = without, Archive(problem, pool), Sampler(self.space, rng)
+        self.cheap = CheapSimulators(problem, pool)
+        self.rule = AdaptiveGate(problem.objective.level, follows_noise="samples" not in without)
+        self.gate: Gate = self.rule
+        self._best: Evaluation | None = None
+        self._check_samples = 2.0
+        self._pending: Sequence[Request] = ()
+        self.begin(self.start)
+        self._placed, self._on_trial = bool(prior), bool(prior)
         if prior:
-            known = Prior.of(prior)
-            self.design, region.shape = self.space.clip(known.centre), known.shape
-            self.rule.first_width = float(np.clip(known.width or np.inf, self._cold_width / 30, self._cold_width))
+            known, usual = Prior.of(prior), self.region.width
+            width = float(np.clip(known.width or np.inf, NARROWEST_PRIOR * usual, usual))
+            self.begin(known.centre, width, known.shape)
+
+    def begin(
+        self, centre: Array, width: float | None = None, shape: Array | None = None, frozen: Mask | None = None
+    ) -> None:
+        """Search afresh from ``centre``, keeping the evaluations. ``frozen`` parameters, and categories, stay put.
+
+        ``width`` is the radius of the first call, and ``shape`` (d, d) has determinant 1.
+        """
+        space = self.space
+        held = space.categorical if frozen is None else np.asarray(frozen, dtype=bool)
+        centre = space.snap(centre)
+        basis = free_directions(space, centre, held & ~held.all())
+        self._opening = int(width is None and "opening" not in self.without)
+        if width is None:
+            width = FIRST_WIDTH * self.problem.settings.epsilon * np.sqrt(basis.shape[1])
+        if shape is not None:
+            basis = basis @ np.linalg.cholesky(basis.T @ shape @ shape.T @ basis)
+        region = replace(of_axes(centre, basis), width=width)
+        self.tracker = Tracker(self.archive, self.cheap, region, self.rng, self.without)
+        self._queue: deque[Request] = deque()
+        self._first_call: dict[Request, Evaluation | None] = {}
+        self._decision: Decision | None = None
+        self._unfitted, self._placed = 0, True
+
+    @property
+    def region(self) -> Ellipsoid:
+        return self.tracker.region
+
+    @property
+    def status(self) -> Status:
+        return self.tracker.status
 
     def ask(self, left: Allowance) -> list[Request] | None:
-        if len(self._recent) == 12 and np.ptp(self._recent, axis=0).max() < SETTLED and self.rule.is_clear:
-            return None
-        requests = super().ask(left)
-        if self._on_trial and requests and len(requests) > 2:  # the user's start runs beside the prior's designs
-            requests[1] = replace(requests[1], design=self.start)
+        self._pending = ()
+        self._queue.clear()
+        return self._call(left)
+
+    def ask_ahead(self, left: Allowance, pending: Sequence[Request], count: int) -> list[Request] | None:
+        requests: list[Request] = []
+        self._pending = pending
+        if self._unfitted and not pending:
+            self._refit()
+        while len(requests) < count and left.samples >= 1 and left.designs:
+            if not self._queue:
+                if (call := self._call(left)) is None:
+                    return requests or ([] if pending else None)
+                self._queue.extend(call)
+                if not call:
+                    self.tell([])
+                    continue
+            request = self._queue.popleft()
+            cost = int(np.ceil(len(request.x) * self.problem.cost_at(request.fidelity)))
+            if cost <= left.samples:
+                requests.append(request)
+                left = Allowance(left.samples - cost, left.designs - (not request.fidelity))
+                self._pending = [*pending, *requests] if not self._queue else self._pending
+        self._pending = [*pending, *requests]
         return requests
 
+    def _call(self, left: Allowance) -> list[Request] | None:
+        if self.tracker.converged:
+            return None
+        self._check_samples = max(2.0, (self.archive.samples + left.samples) / CHECK_RATIO)
+        if fresh := self._decision is None:
+            if (decision := self.gate.decide(self.status, left)) is None:
+                return []
+            self._decision = decision
+            self.tracker.move(decision.width)
+        decision, region = self._decision, with_margin(self.region, self.space)
+        assert decision is not None
+        count = max(1, min(self.cheap.real_designs(decision.designs, self.status), left.designs, left.samples))
+        designs = self._designs(region, count, decision, fresh)
+        if not len(designs):
+            return None
+        samples = max(1, min(decision.samples, left.samples // len(designs)))
+        requests = [
+            request
+            for part in np.array_split(designs, -(-len(designs) // BLOCK))
+            for request in self.requests(part, samples, common="common" not in self.without)
+        ]
+        if fresh and (self._opening or self._on_trial):
+            self._first_call = dict.fromkeys(requests)
+        spare = left.samples - samples * len(designs)
+        return requests + self.cheap.requests(requests, spare, lambda more: self._cheap_requests(region, more, samples))
+
+    def _cheap_requests(self, region: Ellipsoid, count: int, samples: int) -> list[Request]:
+        assert self._decision is not None
+        return self.requests(self.sampler.draw(region, count, self._decision.paired), samples)
+
+    def _designs(self, region: Ellipsoid, count: int, decision: Decision, fresh: bool) -> Array:
+        """The designs that must be in the call, and drawn ones. A simulator without noise gets none twice."""
+        archive, model = self.archive, self.status.model
+        quiet = not archive.noisy and (archive.repeated or bool(self.problem.deterministic))
+        waiting = {request.design.tobytes() for request in self._pending}
+        designs: list[Array] = []
+
+        def take(candidates: Sequence[Array] | Array, again: bool = False) -> None:
+            for design in candidates:
+                known = design.tobytes() in waiting or archive.has(design)
+                twice = any(np.array_equal(design, other) for other in designs)
+                if len(designs) < count and not twice and (again or not (known and quiet)):
+                    designs.append(design)
+
+        if fresh and decision.centred:
+            take([region.centre], again=bool(self._opening) and not quiet)
+        if fresh and self._on_trial:
+            take([self.start], again=True)
+        if fresh and model is not None:
+            nudge = NEIGHBOUR * region.axes @ self.rng.normal(size=region.dimension) / np.sqrt(region.dimension)
+            take([self.space.snap(design + nudge) for design in model.doubtful])
+            take(model.barred, again=True)
+        if self.status.lost and region.width >= np.sqrt(region.dimension):
+            anywhere = np.where(region.extents > 0, self.space.sample(count, self.rng), region.centre)
+            take(self.space.snap(anywhere))
+        for attempt in range(REDRAWS):
+            if len(designs) < count:
+                wider = replace(region, width=region.width * (1 + attempt / 2))
+                take(self.sampler.draw(wider, count - len(designs), decision.paired and not attempt))
+        if not designs and self.space.discrete.any():
+            neighbours = self.space.neighbours(region.centre)
+            take(
+                neighbours[
+                    self.space.valid(neighbours) & (neighbours == region.centre)[:, region.extents == 0].all(axis=1)
+                ]
+            )
+        return np.array(designs)
+
     def tell(self, evaluations: Sequence[Evaluation]) -> None:
-        best = best_of(evaluations)
-        if self._on_trial and (best is None or np.array_equal(best.design, self.start)):  # the prior misleads
-            self.design = self.region.centre = self.start
-            self.region.shape, self.region.width = np.eye(len(self.start)), self._cold_width
-        self._on_trial = False
-        super().tell(evaluations)
-        if evaluations:
-            self._recent.extend([self.design, self.recommend()])
+        if not evaluations:
+            self.tracker.step_again(self._check_samples)
+            return
+        first = len(self.archive)
+        self._store(evaluations)
+        self._unfitted += len(evaluations)
+        self.tracker.count(first)
+        for request in self._first_call:
+            for e in evaluations:
+                if (e.seed, e.fidelity) == (request.seed, 0) and np.array_equal(e.design, request.design):
+                    self._first_call[request] = e
+        batch = self._decision.designs if self._decision else 1
+        if not self._pending or self._unfitted >= max(batch, len(self._pending) / REFITS):
+            self._refit()
+
+    def _refit(self) -> None:
+        awaited = {request.seed for request in (*self._pending, *self._queue)}
+        self.archive.settle(awaited)
+        self.cheap.settle(awaited)
+        waiting = any(e is None and request.seed in awaited for request, e in self._first_call.items())
+        fresh = self._unfitted / (self._unfitted + len(self._pending))
+        if self._first_call and not waiting and self._judge_first_call():
+            return
+        self._unfitted, self._decision = 0, None
+        self._queue.clear()
+        self.tracker.refit(self._check_samples, fresh)
+
+    def _judge_first_call(self) -> bool:
+        """Begin again if it shows that the prior misleads, or that the region is far too wide. Returns whether."""
+        call, self._first_call = [e for e in self._first_call.values() if e and (e.failures or not e.failed)], {}
+        region, attempt, self._opening = self.region, self._opening, 0
+        if self._on_trial:
+            self._on_trial = False
+            if (best := best_of(call)) is None or np.array_equal(best.design, self.start):
+                self.begin(self.start)
+                return True
+            return False
+        values, violations = [np.inf if e.failed else e.value for e in call], [e.violation for e in call]
+        if not (call and np.array_equal(call[0].design, region.centre)):
+            if not self.archive.has(region.centre):
+                return False
+            row = self.archive.first_at(region.centre)
+            known = self.archive["value"][row] if self.archive["count"][row] else np.full(2, np.inf)
+            values, violations = [known[0], *values], [np.maximum(known[1:], 0).sum(), *violations]
+        smaller = narrowed(region, self.space, np.array(values), np.array(violations), first=attempt == 1)
+        if smaller is None:
+            return False
+        self.tracker = Tracker(self.archive, self.cheap, smaller, self.rng, self.without)
+        self._opening, self._unfitted, self._decision = attempt + 1, 0, None
+        self._queue.clear()
+        return True
+
+    def _store(self, evaluations: Sequence[Evaluation]) -> None:
+        self.archive.add(e for e in evaluations if not e.fidelity)
+        self.cheap.add(e for e in evaluations if e.fidelity)
+
+    def learn(self, evaluations: Sequence[Evaluation]) -> None:
+        """Take evaluations from elsewhere, at any time. Until the search is under way, it starts at the best."""
+        self.overhear(evaluations)
+        if not self.status.designs and self._decision is None:
+            valid = [e for e in evaluations if self.space.contains(e.design)]
+            self._best = best_of([*valid, *([self._best] if self._best else [])])
+            if self._best is not None:
+                self.start = self.space.snap(self._best.design)
+                if not self._placed:
+                    self.begin(self.start)
+                    self._placed = False
+
+    def overhear(self, evaluations: Sequence[Evaluation]) -> None:
+        self._store(evaluations)
+        awaited = {request.seed for request in (*self._pending, *self._queue)}
+        self.archive.settle(awaited)
+        self.cheap.settle(awaited)
+
+    def rebuild(self, calls: Sequence[Sequence[Evaluation]], recommended: Array) -> None:
+        first, self._on_trial = len(self.archive), False
+        for call in calls:
+            self.overhear(call)
+        self.begin(recommended)
+        region = recovered(self.archive, first, self.region, self.rng, "shape" not in self.without)
+        if region is not None:
+            self.tracker, self._opening = Tracker(self.archive, self.cheap, region, self.rng, self.without), 0
+            self.tracker.count(first)
+            self.tracker.refit(max(2.0, self.archive.samples / CHECK_RATIO), fresh=1.0)
+
+    def recommend(self) -> Array:
+        return self.start if self._on_trial else self.tracker.answer
+
+    def diagnostics(self) -> dict[str, float]:
+        model = self.status.model
+        if model is None:
+            return {"width": self.region.width}
+        noise = model.signal * float(np.exp(-self.status.clarity))
+        return {"foresight": model.foresight, "signal": model.signal, "noise": noise, "width": self.region.width}

@@ -1,143 +1,210 @@
-"""The objective, the constraints and the chance of failure near the current design."""
+"""The objective, the constraints and the chance of failure in a region."""
 
-from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
+from simopt.methods.auto.archive import Archive, Rows
 from simopt.methods.auto.ellipsoid import Ellipsoid
-from simopt.methods.auto.estimates import Estimates, estimate, softened
-from simopt.methods.auto.formula import Formula
-from simopt.methods.auto.inputs import InputPool
-from simopt.methods.auto.process import Data, Process, spread_of
-from simopt.problem import Array, Problem
-from simopt.simulation.records import Evaluation
+from simopt.methods.auto.estimates import Mask
+from simopt.methods.auto.limits import Limit, LimitFitter, near_rows
+from simopt.methods.auto.noise import Noise, noise_of
+from simopt.methods.auto.outliers import depends_on_design, outliers, sentinel_level
+from simopt.methods.auto.process import COLD_STEPS, Data, Process, spread_of
+from simopt.methods.auto.warp import Warp, likeliest
+from simopt.problem import Array
+
+HORIZON = 8.0
+"""Designs further than this many radii from the centre are left out of a fit, unless few are nearer."""
+LEAST_ROWS = 8
+SPARE_ROWS, MOST_ROWS = 110, 300
+"""A fit takes a quadratic's number of terms and so many designs more, up to the second number and 2 a parameter."""
+CLIFF = 10.0
+"""A value this many spreads above the best is on a cliff, whatever the model had predicted for it."""
+VALUE_RANGE = 1e7
+"""In spreads from the median. Further values are brought in, so that the others keep their digits."""
+SENTINEL_REPEATS = 2
+"""Sentinels that are simulated again, to tell them from rare events."""
 
 
-class Surface(Protocol):
-    scale: float
-
-    def predict(self, points: Array) -> tuple[Array, Array]: ...
-
-    def covariance(self, points: Array) -> Array: ...
+def capacity(dimension: int) -> int:
+    """The most designs in one fit, whose cost grows with their cube."""
+    return min(SPARE_ROWS + (dimension + 1) * (dimension + 2) // 2, MOST_ROWS + 2 * min(dimension, 100))
 
 
 @dataclass(frozen=True)
-class Limit:
-    """``surface <= bound``. One sample of it has the standard deviation ``spread``; None asks for no margin."""
+class Model:
+    """Surfaces in the coordinates of ``region``. The objective's is warped, so it ranks designs but has no unit.
 
-    surface: Surface
-    bound: float
-    spread: float | None
+    Attributes:
+        designs: Those behind the objective's process.
+        blind: Whether a constraint is broken by the same amount at all of them.
+        signal: The spread of the objective's mean over the region.
+        foresight: The correlation of the newest values with what the model before had predicted.
+        doubtful: Designs whose values are so good that they were set aside until a neighbour confirms them.
+        barred: Designs whose values were taken for sentinels, and that should be simulated once more.
+    """
+
+    region: Ellipsoid
+    objective: Process
+    limits: list[Limit]
+    designs: Array
+    blind: bool
+    signal: float
+    noise: Noise
+    foresight: float
+    doubtful: Array
+    barred: Array
+
+    def value(self, designs: Array) -> Array:
+        return self.objective.predict(self.region.to_points(designs))[0]
 
 
-class KernelModel:
-    """A ``Process`` for each quantity, in the region's coordinates at the time of the fit."""
+class Modeller:
+    """Fits one ``Model`` after another to an archive. It remembers the last, the warp, and what it has doubted."""
 
-    def __init__(self, problem: Problem, region: Ellipsoid, pool: InputPool | None) -> None:
-        self.problem, self.region, self.pool = problem, region, pool
-        self.objective: Process | None = None
-        self.limits: list[Limit] = []
-        self.evaluations: Sequence[Evaluation] = ()
-        self.centre, self.axes = region.centre, region.axes
-        self.signal = self.noise = self.foresight = 0.0
-        """Of the last call: the spread of the model over it, the error of a design's value against the others,
-        and the correlation of its values with what the model had predicted."""
-        self.samples = 1
-        self._logs: dict[int | None, Array] = {}
-        self._scales: dict[int | None, float] = {}
-        self._estimates: dict[tuple[int | None, tuple[int, ...]], Estimates] = {}
-        self._calls: dict[int, list[Evaluation]] = defaultdict(list)
-        self._known: set[Evaluation] = set()
+    def __init__(self, archive: Archive, warps: bool = True) -> None:
+        self.archive, self.limits, self.warps = archive, LimitFitter(archive), warps
+        self._before: Model | None = None
+        self._warp, self._fitted = Warp(), 0
+        self._doubted: set[int] = set()
+        self._repeated: set[int] = set()
+        self._sentinels = True
 
-    def to_points(self, designs: Array) -> Array:
-        return np.linalg.solve(self.axes, (designs - self.centre).T).T
+    def fit(self, region: Ellipsoid, cheap: Model | None = None, control: Array | None = None) -> Model | None:
+        """None if no design nearby has worked. ``cheap`` is a cheaper simulator's model in the same region."""
+        archive, rows = self.archive, self._window(region)
+        barred = self._barred()
+        usable = rows[(archive["count"][rows] > 0) & ~barred[rows]]
+        if not len(usable):
+            return None
+        designs = archive["design"][usable]
+        foresight = self._foresight(usable[usable >= self._fitted])
+        objective, misses = self._objective(region, usable, cheap, None if control is None else control[usable])
+        limits, blind = self.limits.fit(region, rows, barred[rows])
+        doubtful = [row for row in usable[misses < 0].tolist() if row >= self._fitted and row not in self._doubted]
+        repeats = 0 if archive.problem.deterministic else SENTINEL_REPEATS - len(self._repeated)
+        again = [row for row in np.flatnonzero(barred).tolist() if row >= self._fitted][:repeats]
+        self._doubted.update(doubtful)
+        self._repeated.update(again)
+        means = objective.predict(objective.points[near_rows(objective.points)])[0]
+        noise = noise_of(objective, archive["block"][usable], archive.noisy)
+        self._fitted = len(archive)
+        self._before = Model(
+            region,
+            objective,
+            limits,
+            designs,
+            blind,
+            float(means.std()),
+            noise,
+            foresight,
+            archive["design"][doubtful],
+            archive["design"][again],
+        )
+        return self._before
 
-    def to_design(self, point: Array) -> Array:
-        return self.centre + self.axes @ point
+    def _window(self, region: Ellipsoid) -> Rows:
+        """The rows that a fit can afford, in their order: near before far, and many samples before few."""
+        archive = self.archive
+        designs = archive["design"]
+        points = region.to_points(designs)
+        distances = np.linalg.norm(points, axis=1)
+        if region.dimension < len(region.centre):
+            distances[np.abs(region.to_designs(points) - designs).max(axis=1) > 1e-6] = np.inf
+        samples = (archive["count"] + archive["failures"]) if archive.noisy else 1.0
+        worth = samples / (1 + (distances / 2) ** 4) if archive.noisy else -distances
+        order = np.argsort(-worth, kind="stable")
+        nearest = np.sort(distances[np.isfinite(distances)])[:LEAST_ROWS]
+        order = order[distances[order] <= max(HORIZON, nearest.max(initial=0))]
+        return np.sort(order[: capacity(region.dimension)])
 
-    def fit(self, evaluations: Sequence[Evaluation]) -> None:
-        fresh = [e for e in evaluations if e not in self._known and not e.failed]
-        self._known.update(evaluations)
-        for evaluation in fresh:
-            self._calls[evaluation.seed].append(evaluation)
-        self.foresight = self._foresight(fresh)
-        self.centre, self.axes, self.evaluations = self.region.centre, self.region.axes, evaluations
-        working = [e for e in evaluations if not e.failed]
-        self.objective, self.limits = None, []
-        if not working:
-            return
-        self.objective, last = self._fit(working, None)
-        self.limits = [self._limit(working, column) for column in range(len(self.problem.constraints))]
-        if np.ptp([e.failure_rate for e in evaluations]) > 0.3:
-            self.limits.append(self._failures(evaluations))
-        latest = [e for e in working if e.seed == working[-1].seed]
-        latest = latest if len(latest) > 2 else working
-        self.samples = len(working[-1].losses)
-        self.signal = float(self.objective.predict(self.to_points(np.array([e.design for e in latest])))[0].std())
-        self.noise = float(np.sqrt(last.contrast / self.samples)) if self.samples > 1 else self.objective.noise()
+    def _barred(self) -> Mask:
+        """Which rows hold a sentinel. None does, once a design has given both such a value and an ordinary one."""
+        archive = self.archive
+        working, values = archive["count"] > 0, archive["value"][:, 0]
+        if not (self._sentinels and working.any()):
+            return np.zeros(len(archive), dtype=bool)
+        level = sentinel_level(values[working])
+        barred = working & (values >= level)
+        for row in self._repeated:
+            same = working & (archive["design"] == archive["design"][row]).all(axis=1)
+            self._sentinels &= not (barred[row] and (archive["low"][same, 0] < level / 2).any())
+        return barred & self._sentinels
 
-    def _foresight(self, fresh: Sequence[Evaluation]) -> float:
-        if self.objective is None or len(fresh) < 3:
+    def _foresight(self, fresh: Rows) -> float:
+        if self._before is None or len(fresh) < 3:
             return 0.0
-        predicted = self.objective.predict(self.to_points(np.array([e.design for e in fresh])))[0]
-        values = softened(np.array([e.value for e in fresh]))[0]
+        predicted, values = self._before.value(self.archive["design"][fresh]), self.archive["value"][fresh, 0]
+        values = self._warp(values)[0]
         return float(np.corrcoef(predicted, values)[0, 1]) if predicted.std() > 0 and values.std() > 0 else 0.0
 
-    def _fit(self, working: Sequence[Evaluation], column: int | None) -> tuple[Process, Estimates]:
-        count, rows = len(working), defaultdict(list)
-        values: Array = np.empty(count)
-        errors, together = np.zeros((count, count)), np.zeros((count, count))
-        for row, evaluation in enumerate(working):
-            rows[evaluation.seed].append(row)
-        for seed, members in rows.items():
-            call = self._calls[seed]
-            key = column, (seed, len(call))
-            if key not in self._estimates:
-                level = self.problem.objective.level if column is None else None
-                self._estimates[key] = estimate(call, column, level, self.pool)
-            found, places = self._estimates[key], [call.index(working[row]) for row in members]
-            values[members] = found.values[places]
-            errors[np.ix_(members, members)] = found.errors[np.ix_(places, places)]
-            together[np.ix_(members, members)] = len(call[0].losses) < 4
-        points = self.to_points(np.array([e.design for e in working]))
-        if column is None:
-            values, slopes = softened(values)
-            errors = np.nan_to_num(errors) * slopes * slopes[:, None]
-        scale = spread_of(values[members] if len(members) > 2 else values, values)
-        start = self._logs.get(column)
-        if start is not None:  # errors keep their size when the scale changes; the function's parts follow it
-            start = start + np.array([0, 0, 0, 0, 1, 0, 1, 0]) * np.clip(
-                2 * np.log(self._scales[column] / scale), -4, 4
-            )
-        process = Process(Data(points, values, errors, together), scale, start, 6 if start is None else 2)
-        self._logs[column], self._scales[column] = process.logs, scale
-        return process, found
-
-    def _limit(self, working: Sequence[Evaluation], column: int) -> Limit:
-        formula = Formula(self.problem, column, working, self.centre, self.axes)
-        if formula.holds:
-            return Limit(formula, -1e-7 * formula.scale, 0.0)
-        process, last = self._fit(working, column)
-        single = len(working[-1].losses) == 1
-        return Limit(process, 0.0, process.noise(whole=True) if single else float(np.sqrt(last.variance)))
-
-    def _failures(self, evaluations: Sequence[Evaluation]) -> Limit:
-        """Designs may fail a little more than the most reliable ones nearby: failure by chance bars nothing."""
-        points, rates = (
-            self.to_points(np.array([e.design for e in evaluations])),
-            [e.failure_rate for e in evaluations],
+    def _objective(
+        self, region: Ellipsoid, rows: Rows, cheap: Model | None, control: Array | None
+    ) -> tuple[Process, Array]:
+        """The process, and by how much each outlier missed it."""
+        archive, before = self.archive, self._before
+        points, raw = region.to_points(archive["design"][rows]), archive["value"][rows, 0]
+        # The very least value may be wild.
+        self._warp = Warp(float(np.sort(raw)[min(len(raw) // 20 + 1, len(raw) - 1)]), self._warp.bend)
+        values, slopes = self._warp(raw)
+        near = near_rows(points)
+        scale = spread_of(_within_seeds(values[near], archive["seed"][rows][near] * archive.noisy), values)
+        counts, errors = archive["count"][rows], archive.errors(rows, 0)
+        bounds = np.median(values) + np.array([-1, 1]) * VALUE_RANGE * (scale + np.sqrt(np.median(np.diag(errors))))
+        values = np.clip(values, *bounds)
+        quiet = archive.repeated and not archive.noisy
+        data = Data(
+            points,
+            values,
+            errors,
+            archive.together(rows) * (not quiet),
+            None if quiet else counts,
+            self._excess(rows, values, scale),
+            control,
+            region.frame,
+            None if cheap is None else cheap.objective,
         )
-        nothing = np.zeros((len(points), len(points)))
-        process = Process(Data(points, np.array(rates), nothing + 0.01 * np.eye(len(points)), nothing), 0.5, steps=5)
-        return Limit(process, max(0.0, float(process.predict(points)[0].min())) + 0.3, None)
+        process = Process(data, scale, None if before is None else before.objective.weights_at(scale), steps=0)
+        slopes_or_none = slopes if self._warp.bend else None
+        if self._warp.bend:
+            process.condition(values, 0.0, slopes)
+        misses = outliers(process, archive.trims | (not archive.noisy))
+        if misses.any():
+            process.condition(values - misses, misses**2, slopes_or_none)
+        process.improve(COLD_STEPS if before is None else 1)
+        if self.warps and len(rows) >= LEAST_ROWS and np.ptp(raw):
+            noise = np.sqrt(np.median(np.diag(errors)) + process.variance("noise", "offset") / np.median(counts))
+            self._warp = likeliest(
+                process, np.minimum(raw, self._warp.inverse(bounds[1])), misses == 0, self._warp, noise
+            )
+        self._record(rows, misses / slopes)
+        return process, misses
 
-    def diagnostics(self) -> dict[str, float]:
-        return {
-            "foresight": self.foresight,
-            "signal": self.signal,
-            "noise": self.noise,
-            "width": self.region.width,
-        }
+    def _excess(self, rows: Rows, values: Array, scale: float) -> Array:
+        """How far each design lies above the best. Under noise that is predicted, or lucky values would count more."""
+        seen, before = np.maximum(values - self._warp.anchor, 0), self._before
+        if before is None or not self.archive.noisy:
+            return seen
+        predicted = before.value(self.archive["design"][rows])
+        predicted -= predicted.min()
+        swing = np.sqrt(np.diag(self.archive.errors(rows, 0)).mean() + before.objective.variance("noise", "offset"))
+        cliff = (seen > CLIFF * (scale + swing)) & self.archive.trims[1]
+        return np.where(cliff, seen, np.minimum(predicted, CLIFF * (scale + swing) + seen))
+
+    def _record(self, rows: Rows, misses: Array) -> None:
+        """Count outliers among the wild samples, and stop leaving those out if they turn out to follow the design."""
+        archive = self.archive
+        if not archive.noisy:
+            return
+        archive.mark(rows, misses)
+        for side in np.flatnonzero(archive.trims & archive["wild"][self._fitted :].any(axis=0)).tolist():
+            if depends_on_design(archive["design"], archive["wild"][:, side], archive["count"]):
+                archive.restore(side)
+
+
+def _within_seeds(values: Array, seeds: Array) -> Array:
+    """Each value less the median of those with its seed, where at least three share one; else the values."""
+    groups = [values[seeds == seed] for seed in np.unique(seeds)]
+    centred = [group - np.median(group) for group in groups if len(group) > 2]
+    return np.concatenate(centred) if centred else values

@@ -1,135 +1,209 @@
-"""Gaussian-process regression on designs' values, with a quadratic member."""
+"""Gaussian-process regression on designs' values, whose errors may be correlated."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 
+from simopt.methods.auto.kernel import LEVEL, Expansion, Kernel, Surface, Weights, matern
 from simopt.problem import Array
 
-# The logarithms of these are fitted: the variances of five parts of the function, of three kinds of error
-# that the samples do not show, and the smooth part's length.
-NAMES = ("smooth", "linear", "quadratic", "bowl", "nugget", "relative", "offset", "length")
-PRIOR_MEAN = np.array([-1.0, 0.0, -1.0, 0.0, -5.0, -6.0, -3.0, 0.7])
-PRIOR_SPREAD = np.array([4.0, 3.0, 3.0, 3.0, 6.0, 5.0, 6.0, 0.7])
-LEVEL = 1e2
-"""The variance of the constant part."""
+PRIORS = {
+    # The parts of the function, which ``Kernel`` describes. Higher orders need more evidence.
+    "smooth": (-1.0, 4.0),
+    "linear": (0.0, 3.0),
+    "quadratic": (-1.0, 3.0),
+    "cubic": (-5.0, 4.0),
+    "quartic": (-7.0, 4.0),
+    "bowl": (0.0, 3.0),
+    "separable": (-2.0, 3.0),
+    "skewed": (-4.0, 4.0),
+    "trend": (0.0, 3.0),
+    # The parts of the error.
+    "nugget": (-6.0, 6.0),  # roughness that more samples would not remove
+    "relative": (-6.0, 5.0),  # misfit in proportion to ``Data.excess``, so that distant cliffs do not bend the model
+    "measured": (0.0, 0.3),  # a factor on the errors that the samples show
+    "noise": (-5.0, 6.0),  # of one sample, beyond what the samples show
+    "offset": (-3.0, 6.0),  # noise that is the same for all designs with one seed
+    "tilt": (-6.0, 5.0),  # noise that is a linear function of the design for each seed
+    "control": (-1.0, 3.0),  # a multiple of ``Data.control``
+    "length": (0.7, 0.7),
+}
+"""The mean and standard deviation of the normal prior on the logarithm of each weight."""
+SAMPLING_ERRORS = ("measured", "noise", "offset", "tilt", "control")
+"""The parts that come from sampling. A warp of the values stretches them, and a change of region leaves them."""
+LOG_RANGE = (-24.0, 14.0)
+"""Keeps the covariance matrix within what double precision can factorise."""
+LOG_LENGTH_RANGE = (-2.0, 4.0)
+LONGEST_NEWTON_STEP = 2.0
+COLD_STEPS = 6
+"""Newton steps for weights that start from their priors."""
 
 
 @dataclass(frozen=True)
 class Data:
-    """``values`` (n,) at ``points`` (n, d), the covariance of their sampling errors, and which shared a seed."""
+    """``values`` (n,) at ``points`` (n, d).
+
+    Attributes:
+        errors: The covariance (n, n) of their sampling errors, as far as it was measured.
+        together: (n, n), the variance of a mean relative to one sample's where two designs shared a seed.
+        counts: The samples behind each value; None for one each.
+        excess: How far each value lies from those that matter; None for its height above the least.
+        control: Numbers that may be correlated with the values' errors, and whose true mean is zero.
+        frame: Rows that give each parameter's own direction, for ``Kernel``.
+        trend: A cheaper model of the same quantity.
+    """
 
     points: Array
     values: Array
     errors: Array
     together: Array
+    counts: Array | None = None
+    excess: Array | None = None
+    control: Array | None = None
+    frame: Array | None = None
+    trend: Surface | None = None
 
 
 class Process:
-    """f = Matérn 5/2 + linear + quadratic + a multiple of |z|², in coordinates where the region has radius 1.
+    """The posterior of a function whose covariance is a weighted sum of parts, given ``data``.
 
-    The quadratic member makes it exact near a smooth optimum, and the bowl gives it the mean curvature from
-    few designs in many dimensions. An error in proportion to a value's excess over the best lets it pass over
-    cliffs far from the optimum. The variances are fitted by a few Newton steps on the marginal likelihood
-    (average information), starting from those of the fit before.
+    The weights are in units of ``scale``. They begin at ``start``, usually those of the fit before, and take
+    ``steps`` Newton steps on their posterior density. The constant part is so wide that this is restricted
+    maximum likelihood, and the steps use the average information matrix (Gilmour, Thompson and Cullis 1995).
     """
 
-    def __init__(self, data: Data, scale: float, start: Array | None = None, steps: int = 3) -> None:
-        self.points, self.scale = data.points, scale
+    def __init__(self, data: Data, scale: float, start: Weights | None = None, steps: int = 3) -> None:
+        self.data, self.points, self.scale = data, data.points, scale
         self.shift = float(np.quantile(data.values, 0.25))
-        values = (data.values - self.shift) / scale
-        self._squares = np.sum(self.points**2, axis=1)
-        dots = self.points @ self.points.T
-        distances = np.sqrt(5 * np.maximum(self._squares[:, None] + self._squares - 2 * dots, 0))
-        parts = [dots, dots, dots**2, np.outer(self._squares, self._squares)]
-        diagonals = [np.ones(len(values)), (values - values.min()) ** 2]
-        known = data.errors / scale**2 + LEVEL
-        self.logs = PRIOR_MEAN.copy() if start is None else start
-        for step in range(steps + 1):
-            weights = np.exp(self.logs)
-            reach = distances / weights[7]
-            decay = np.exp(-reach)
-            slope = reach**2 / 3 * decay
-            parts[0] = (1 + reach) * decay + slope
-            covariance = known + weights[6] * data.together
-            for weight, part in zip(weights, parts, strict=False):
-                covariance += weight * part
-            covariance.flat[:: len(values) + 1] += weights[4] + weights[5] * diagonals[1]
-            self._factor = _cholesky(covariance)
-            self._alpha = lapack.dpotrs(self._factor, values, lower=True)[0]
-            if step < steps:
-                matrices = [*parts, *diagonals, data.together, slope * (1 + reach)]
-                self._improve(matrices, np.r_[weights[:7], weights[0]])
-        self._weights = weights
-        moments = (self.points.T * self._alpha) @ self.points
-        self._linear = weights[1] * (self._alpha @ self.points)
-        self._quadratic = weights[2] * moments + weights[3] * np.trace(moments) * np.eye(len(moments))
+        self.kernel = Kernel(data.points, data.frame, data.trend)
+        self._distances = self.kernel.distances()
+        excess = data.values - data.values.min() if data.excess is None else data.excess
+        ones = np.ones(len(data.values))
+        # A part that is independent between designs is kept as its diagonal.
+        self._parts = self.kernel.fixed_parts() | {"nugget": ones, "relative": (excess / scale) ** 2}
+        if data.errors.any():
+            self._parts["measured"] = data.errors / scale**2
+        if data.counts is not None:
+            self._parts["noise"] = 1 / data.counts
+        if data.together.any():
+            self._parts |= {"offset": data.together, "tilt": data.together * self._parts["linear"]}
+        if data.control is not None:
+            self._parts["control"] = np.outer(data.control, data.control)
+        names = ("smooth", *self._parts, "length")
+        self.weights: Weights = {
+            name: start[name] if start and name in start else np.exp(PRIORS[name][0]) for name in names
+        }
+        self._sum_parts()
+        self.condition(data.values)
+        self.improve(steps)
 
-    def _improve(self, matrices: list[Array], weights: Array) -> None:
-        """One step on the logarithms; ``weights * matrices`` are the covariance's derivatives by them."""
-        lower = lapack.dpotri(self._factor, lower=True)[0]
-        diagonal, alpha = np.diag(lower), self._alpha
-        pushes = np.array([m @ alpha if m.ndim == 2 else m * alpha for m in matrices]) * weights[:, None]
-        traces = [2 * np.vdot(lower.T, m) - diagonal @ np.diag(m) if m.ndim == 2 else diagonal @ m for m in matrices]
-        gradient = (pushes @ alpha - weights * traces) / 2 - (self.logs - PRIOR_MEAN) / PRIOR_SPREAD**2
+    def _sum_parts(self) -> None:
+        weights = self.weights
+        self._smooth, self._stretch = matern(self._distances / weights["length"])
+        self._signal, self._sampling = LEVEL + weights["smooth"] * self._smooth, np.zeros_like(self._smooth)
+        for name, part in self._parts.items():
+            total = self._sampling if name in SAMPLING_ERRORS else self._signal
+            if part.ndim == 2:
+                total += weights[name] * part
+            else:
+                total.flat[:: len(part) + 1] += weights[name] * part
+
+    def condition(self, values: Array, added: Array | float = 0.0, slopes: Array | None = None) -> None:
+        """Take ``values`` in place of the data's, with variances ``added`` and sampling errors times ``slopes``."""
+        self.values, self.added, self.slopes = values, added, slopes
+        covariance = self._signal + (self._sampling if slopes is None else self._sampling * slopes * slopes[:, None])
+        covariance.flat[:: len(values) + 1] += added / self.scale**2
+        self._factor, self._targets = _cholesky(covariance), (values - self.shift) / self.scale
+        self.alpha: Array = lapack.dpotrs(self._factor, self._targets, lower=True)[0]
+        self._precision: Array | None = None
+        self._mean: Expansion | None = None
+
+    @property
+    def precision(self) -> Array:
+        """The inverse of the values' covariance, in units of ``scale``."""
+        if self._precision is None:
+            lower = lapack.dpotri(self._factor, lower=True)[0]
+            self._precision = lower + lower.T - np.diag(np.diag(lower))
+        return self._precision
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Each value less its prediction from the others, and that difference's variance (Dubrule 1983)."""
+        diagonal = np.diag(self.precision)
+        return self.scale * self.alpha / diagonal, self.scale**2 / diagonal
+
+    def log_likelihood(self) -> float:
+        """Of the values, up to a constant, at the best common factor on all the weights."""
+        misfit = max(float(self._targets @ self.alpha), 1e-300)
+        return -len(self.alpha) / 2 * np.log(misfit) - float(np.log(np.diag(self._factor)).sum())
+
+    def improve(self, steps: int = 1) -> None:
+        for _ in range(steps):
+            self._newton_step()
+            self._sum_parts()
+            self.condition(self.values, self.added, self.slopes)
+
+    def _newton_step(self) -> None:
+        weights, alpha, precision = self.weights, self.alpha, self.precision
+        derivatives = {"smooth": self._smooth, **self._parts, "length": self._stretch}
+        if self.slopes is not None:
+            stretches = {1: self.slopes**2, 2: np.outer(self.slopes, self.slopes)}
+            derivatives |= {n: m * stretches[m.ndim] for n, m in derivatives.items() if n in SAMPLING_ERRORS}
+        factors = np.array([weights["smooth" if name == "length" else name] for name in derivatives])
+        pushes = np.array([m @ alpha if m.ndim == 2 else m * alpha for m in derivatives.values()]) * factors[:, None]
+        traces = [np.vdot(precision, m) if m.ndim == 2 else np.diag(precision) @ m for m in derivatives.values()]
+        logs = np.log([weights[name] for name in derivatives])
+        means, spreads = np.array([PRIORS[name] for name in derivatives]).T
+        gradient = (pushes @ alpha - factors * traces) / 2 - (logs - means) / spreads**2
         information = pushes @ lapack.dpotrs(self._factor, pushes.T, lower=True)[0] / 2
-        damping = PRIOR_SPREAD**-2 + np.abs(gradient) / 2
+        damping = spreads**-2 + np.abs(gradient) / LONGEST_NEWTON_STEP
         change = np.linalg.solve(information + np.diag(damping), gradient)
-        self.logs = np.clip(self.logs + np.clip(change, -2, 2), -20, 14)
-        self.logs[7] = np.clip(self.logs[7], -2, 4)
+        logs = np.clip(logs + np.clip(change, -LONGEST_NEWTON_STEP, LONGEST_NEWTON_STEP), *LOG_RANGE)
+        logs[-1] = np.clip(logs[-1], *LOG_LENGTH_RANGE)
+        self.weights = dict(zip(derivatives, np.exp(logs).tolist(), strict=True))
 
-    def noise(self, whole: bool = False) -> float:
-        """The standard deviation of the unexplained error of a design; if ``whole``, with its call's offset."""
-        return float(self.scale * np.sqrt(self._weights[4] + whole * self._weights[6]))
+    def weights_at(self, scale: float) -> Weights:
+        """The weights to start the next fit from. Errors keep their size, and the function's parts follow the scale."""
+        factor = float(np.clip(self.scale / scale, 0.1, 10)) ** 2
+        return {name: w * (factor if name in ("nugget", "noise", "offset") else 1) for name, w in self.weights.items()}
 
-    def _reach(self, points: Array) -> Array:
-        squares = np.sum(points**2, axis=1)[:, None] + self._squares - 2 * points @ self.points.T
-        return np.sqrt(5 * np.maximum(squares, 0)) / self._weights[7]
+    def variance(self, *parts: str) -> float:
+        """The sum of those ``parts`` of the error, for one sample."""
+        return self.scale**2 * sum(self.weights.get(name, 0.0) for name in parts)
+
+    def noise(self) -> float:
+        """The standard deviation of a single sample's error, less what its samples show and its seed explains."""
+        return float(np.sqrt(self.variance("nugget", "noise")))
+
+    @property
+    def mean(self) -> Expansion:
+        if self._mean is None:
+            self._mean = Expansion(self.kernel, self.weights, self.alpha)
+        return self._mean
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         """The posterior mean (m,) and its gradient (m, d)."""
-        reach, smooth, length = self._reach(points), self._weights[0], self._weights[7]
-        decay = np.exp(-reach) * (smooth * self._alpha)
-        pull, curved = (1 + reach) * decay, points @ self._quadratic
-        mean = np.sum(pull + reach**2 / 3 * decay, axis=1) + np.sum((self._linear + curved) * points, axis=1)
-        gradient = (pull @ self.points - pull.sum(axis=1)[:, None] * points) * (5 / 3 / length**2)
-        mean += LEVEL * self._alpha.sum()
-        return self.shift + self.scale * mean, self.scale * (gradient + self._linear + 2 * curved)
-
-    def curvature(self, point: Array, rng: np.random.Generator) -> Array:
-        """The square of the Hessian over the unit ball about ``point``, in units of ``scale``.
-
-        It comes from differences of gradients across the ball, so a kink counts as much as a bend.
-        """
-        dimension = len(point)
-        frames = max(1, 12 // dimension)
-        offsets = np.vstack([np.linalg.qr(rng.standard_normal((dimension, dimension)))[0] for _ in range(frames)])
-        changes = (self.predict(point + offsets)[1] - self.predict(point - offsets)[1]) / (2 * self.scale)
-        return changes.T @ changes / frames
+        values, gradients = self.mean(points)
+        return self.shift + self.scale * values, self.scale * gradients
 
     def covariance(self, points: Array) -> Array:
         """The posterior covariance (m, m)."""
-        solved = lapack.dtrtrs(self._factor, self._prior(self.points, points), lower=True)[0]
-        return self.scale**2 * (self._prior(points, points) - solved.T @ solved)
-
-    def _prior(self, first: Array, second: Array) -> Array:
-        dots, one, other = first @ second.T, np.sum(first**2, axis=1)[:, None], np.sum(second**2, axis=1)
-        smooth, linear, quadratic, bowl, *_, length = self._weights
-        reach = np.sqrt(5 * np.maximum(one + other - 2 * dots, 0)) / length
-        matern = (1 + reach + reach**2 / 3) * np.exp(-reach)
-        return LEVEL + smooth * matern + linear * dots + quadratic * dots**2 + bowl * one * other
+        across, among = self.kernel.between(points, self.weights)
+        solved = lapack.dtrtrs(self._factor, across, lower=True)[0]
+        return self.scale**2 * (among - solved.T @ solved)
 
 
-def spread_of(latest: Array, values: Array) -> float:
-    """A scale for ``values``: the spread of the ``latest`` among them, and never zero."""
-    spread = 1.25 * np.mean(np.abs(latest - np.median(latest)))
-    return float(max(spread, 1e-6 * np.ptp(values), 1e-12 * np.abs(values).max())) or 1.0
+def spread_of(near: Array, values: Array) -> float:
+    """A scale for ``values``, never zero: the spread of the ``near`` ones, which a few wild ones do not change."""
+    deviations = np.abs(near - np.median(near))
+    spread = 1.25 * np.mean(np.minimum(deviations, 3 * np.quantile(deviations, 0.7) or np.inf))
+    least = max(1e-6 * float(np.ptp(np.quantile(values, [0.1, 0.9]))), 1e-12 * float(np.median(np.abs(values))))
+    return float(max(spread, least) or np.ptp(values) or 1.0)
 
 
 def _cholesky(covariance: Array) -> Array:
     """The lower factor, with as little added to the diagonal as rounding needs."""
-    for jitter in 10.0 ** np.arange(-12, 1, 2):
+    for jitter in 10.0 ** np.arange(-13, 2, 2):
         padded = covariance.copy()
         padded.flat[:: len(padded) + 1] *= 1 + jitter
         factor, failed = lapack.dpotrf(padded.T, lower=True, overwrite_a=True)

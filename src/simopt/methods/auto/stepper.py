@@ -1,126 +1,243 @@
-"""Following the model's gradient to its least value within the region, the bounds and the constraints."""
+"""The trust-region subproblem: the model's least value within reach, the bounds and the constraints."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy import optimize
 
-from simopt.methods.auto.ellipsoid import Ellipsoid
-from simopt.methods.auto.model import KernelModel, Limit, Surface
-from simopt.problem import Array
+from simopt.methods.auto.estimates import Mask
+from simopt.methods.auto.kernel import Surface
+from simopt.methods.auto.limits import MARGIN, Limit
+from simopt.methods.auto.model import Model
+from simopt.methods.auto.process import Process
+from simopt.problem import Array, Space
 
 REACH = 1.5
 """The longest step, in radii of the region."""
-Function = Callable[[Array], tuple[float, Array]]
+TOLERANCE = 1e-7
+"""Of a constraint in the subproblem, in units of its spread over the region."""
+ON_EQUALITY = 1e-4
+"""In the same units, how near to an equality a design must be to count as on it."""
+ACTIVE = 1e-3
+"""In the same units, how near to its bound a constraint must be to bear on the step."""
+ITERATIONS = 30
+
+Function = Callable[[Array], tuple[Array, Array]]
+"""From a point to some values (m,) and their gradients (m, k)."""
 
 
-class ModelStepper:
-    """Steps to the model's constrained minimum, and teaches the region the curvature that it finds there."""
+@dataclass(frozen=True)
+class Step:
+    """From ``origin``, the best simulated design within reach, to ``design``.
 
-    def __init__(self, model: KernelModel, region: Ellipsoid, rng: np.random.Generator, cautious: bool) -> None:
-        self.cautious = cautious
-        self.model, self.region, self.rng, self.space = model, region, rng, region.space
-        self.length = 0.0
-        """Of the last step, in radii of the region."""
-        self.check_samples = 1.0
-        """About how many samples will judge the constraints in the end."""
-        self.kept = 1.0
-        """The share of its predicted gain that the step before the last turned out to have, from -1 to 1."""
-        self._promise: tuple[Array, float] | None = None
-        self._best: Array | None = None
+    Attributes:
+        answer: The design to recommend. It differs from ``design`` only in keeping further inside some limits.
+        length: From the centre, in radii.
+        lagrangian: The surfaces whose weighted sum has its free minimum at ``design``.
+    """
 
-    def step(self, design: Array, refitted: bool) -> Array:
-        model = self.model
-        if model.objective is None:  # everything nearby has failed
-            self.length = REACH if self._best is None else 0.0
-            return design if self._best is None else self._best
-        here = model.to_points(design[None])[0]
-        usable = [e.design for e in model.evaluations if not e.failed and self.space.contains(e.design)]
-        seen = model.to_points(np.array(usable or [design]))
-        near = np.vstack([here, seen[np.linalg.norm(seen - here, axis=1) <= REACH]])
-        if refitted and self._promise is not None:
-            before, after = model.objective.predict(model.to_points(np.array([self._promise[0], design])))[0]
-            self.kept = float(np.clip((before - after) / self._promise[1], -1, 1))
-        start = near[self._choose(near, 0.0)]
-        point = self._descend(start, here)
-        gain = float(-np.diff(model.objective.predict(np.array([start, point]))[0])[0])
-        self._promise = (model.to_design(start), gain) if gain > 0 else None
-        self.length = float(np.linalg.norm(point - here))
-        candidates = np.vstack([point, seen[np.argsort(model.objective.predict(seen)[0])[:40]], near[-16:]])
-        self._best = self.space.clip(model.to_design(candidates[self._choose(candidates, 0.5) * self.cautious]))
-        if refitted:
-            self.region.reshape(model.objective.curvature(point, self.rng))
-        return model.to_design(point)
+    origin: Array
+    design: Array
+    answer: Array
+    length: float
+    predicted_reduction: float
+    lagrangian: list[tuple[float, Surface]]
 
-    def recommend(self) -> Array | None:
-        return self._best
 
-    def _margins(self, limit: Limit, points: Array) -> Array:
-        """How far inside a limit to stay, so that it still holds on the samples of the final check."""
-        if limit.spread is None:
+class Subproblem:
+    """Solves for one step from ``centre``, or if that is None, from the best simulated design.
+
+    Each limit is tightened by its margin of standard deviations, which count the model's doubt and the error of a
+    final check with ``check_samples``. If the limits cannot all be met within reach, the step first gets as near
+    to them as it can, and then lowers the objective without losing ground (Omojokun 1989).
+    """
+
+    def __init__(self, model: Model, space: Space, centre: Array | None, check_samples: float) -> None:
+        self.model, self.region, self.space, self.check_samples = model, model.region, space, check_samples
+        valid = model.designs[space.valid(model.designs)] if centre is None or not space.plain else None
+        if valid is None:
+            valid = model.designs[(space.clip(model.designs) == model.designs).all(axis=1)]
+        seen = self.region.to_points(valid if len(valid) else space.snap(self.region.centre)[None])
+        self.here = seen[self._choose(seen, steps=True)] if centre is None else self.region.to_points(centre)
+        self.near = np.vstack([self.here, seen[np.linalg.norm(seen - self.here, axis=1) <= REACH]])
+        moved = self.region.extents > 0
+        normals, extents = self.region.frame, np.tile(self.region.extents[moved], 2)
+        room = np.r_[(space.high - self.region.centre)[moved], (self.region.centre - space.low)[moved]] / extents
+        normals = np.vstack([normals, -normals])
+        within = room - normals @ self.here < REACH
+        self._normals, self._room = normals[within], room[within]
+
+    def solve(self) -> Step:
+        model, region = self.model, self.region
+        start = self.near[self._choose(self.near, steps=True)]
+        design = answer = self._valid_minimum(start, steps=True)
+        point = region.to_points(design)
+        if any(limit.step_margin != MARGIN for limit in model.limits):
+            answer = self._valid_minimum(self.near[self._choose(self.near, steps=False)], steps=False)
+        before, after = model.objective.predict(np.array([start, point]))[0]
+        length = float(np.linalg.norm(point - self.here))
+        return Step(region.to_designs(start), design, answer, length, float(before - after), self._lagrangian(point))
+
+    def _margins(self, limit: Limit, points: Array, steps: bool) -> Array:
+        if limit.equal or not (margin := limit.step_margin if steps else MARGIN):
             return np.zeros(len(points))
         doubt = np.maximum(np.diag(limit.surface.covariance(points)), 0)
-        return 2 * np.sqrt(doubt + limit.spread**2 / self.check_samples)
+        return margin * np.sqrt(doubt + limit.spread**2 / self.check_samples)
 
-    def _choose(self, points: Array, caution: float) -> int:
-        """The least violation, then the least value plus ``caution`` standard deviations of its lead."""
-        objective = self.model.objective
-        assert objective is not None
+    def _choose(self, points: Array, steps: bool) -> int:
+        """The point with the least violation, and among those the least value."""
         violations = np.zeros(len(points))
         for limit in self.model.limits:
-            excess = limit.surface.predict(points)[0] + self._margins(limit, points) - limit.bound
-            violations += np.maximum(excess / limit.surface.scale - 1e-9, 0)
-        values = objective.predict(points)[0]
-        if caution:
-            covariance = objective.covariance(points)
-            lead = np.diag(covariance) - 2 * covariance[:, 1:9].mean(axis=1) + covariance[1:9, 1:9].mean()
-            values = values + caution * np.sqrt(np.maximum(lead, 0))
-        return int(np.lexsort([values, violations])[0])
+            excess = limit.surface.predict(points)[0] + self._margins(limit, points, steps) - limit.bound
+            excess = excess / limit.surface.scale
+            violations += np.maximum(np.abs(excess) - ON_EQUALITY if limit.equal else excess - ACTIVE, 0)
+        return int(np.lexsort([self.model.objective.predict(points)[0], violations])[0])
 
-    def _descend(self, start: Array, here: Array) -> Array:
-        model = self.model
-        assert model.objective is not None
-        limits = [
-            _scaled(limit.surface, limit.bound - 1.2 * self._margins(limit, start[None])[0]) for limit in model.limits
+    def _valid_minimum(self, start: Array, steps: bool) -> Array:
+        """The minimum as a design. With levels, it is rounded and the continuous parameters are then chosen anew."""
+        space, region = self.space, self.region
+        point = self._descend(start, steps)
+        design = region.to_designs(point)
+        if not (levelled := space.discrete & (region.extents > 0)).any():
+            return space.snap(design)
+        rounded = space.round(design)
+        options = np.vstack([rounded, space.round(region.to_designs(start)), space.neighbours(rounded)])
+        options = options[(options == rounded)[:, ~levelled & space.discrete].all(axis=1)]
+        options = np.where(levelled, options, design + region.carried((options - design)[:, levelled], levelled))
+        options = space.clip(options[np.linalg.norm(region.to_points(options) - self.here, axis=1) <= 2 * REACH])
+        if space.constrained and (valid := space.valid(options)).any():
+            options = options[valid]
+        finalists = (
+            [region.to_designs(start), *options[[self._choose(region.to_points(options), steps)]]]
+            if len(options)
+            else [region.to_designs(start)]
+        )
+        if levelled.sum() < region.dimension:
+            starts = region.to_points(np.array([*finalists, rounded]))
+            finalists = [region.to_designs(self._descend(each, steps, levelled)) for each in starts]
+        designs = space.snap(np.array(finalists))
+        return designs[self._choose(region.to_points(designs), steps)]
+
+    def _descend(self, start: Array, steps: bool, held: Mask | None = None) -> Array:
+        objective, limits = self.model.objective, self.model.limits
+        equal = np.array([limit.equal for limit in limits], dtype=bool)
+
+        def value(point: Array) -> tuple[float, Array]:
+            values, gradients = objective.mean(point[None])
+            return float(values[0]), gradients[0]
+
+        if not limits:
+            return self._minimise(value, None, equal, start, held)
+        point = start
+        for _ in range(2):  # the margins are those at the point that the round before found
+            excess = _excess(limits, [limit.bound - self._margins(limit, point[None], steps)[0] for limit in limits])
+
+            def violation(point: Array, excess: Function = excess) -> tuple[float, Array]:
+                values, gradients = excess(point)
+                beyond = np.where(equal, values, np.maximum(values + ACTIVE, 0))
+                return float(beyond @ beyond), 2 * beyond @ gradients
+
+            values = excess(point)[0]
+            if (np.where(equal, np.abs(values), values) > ACTIVE).any():
+                point = self._minimise(violation, None, equal, point, held)
+                values = excess(point)[0]
+            allowed = values * (np.where(equal, np.abs(values), values) > ACTIVE)
+
+            def relaxed(point: Array, excess: Function = excess, allowed: Array = allowed) -> tuple[Array, Array]:
+                values, gradients = excess(point)
+                return values - allowed, gradients
+
+            point = self._minimise(value, relaxed, equal, point, held)
+        return point
+
+    def _geometry(self, point: Array) -> tuple[Array, Array, Array, Array]:
+        """What needs no simulation, with gradients: the inequalities, met at or below zero, and the equalities."""
+        values = np.r_[np.sum((point - self.here) ** 2) - REACH**2, self._normals @ point - self._room]
+        gradients = np.vstack([2 * (point - self.here), self._normals])
+        if not self.space.constrained:
+            return values, gradients, values[:0], gradients[:0]
+        design, found = self.region.to_designs(point), []
+        rounded = self.space.round(design)
+        known = self.space.inequalities(rounded), self.space.equalities(rounded)
+        for at, slopes in zip(known, self.space.jacobians(rounded), strict=True):
+            turned = np.nan_to_num(slopes, posinf=0, neginf=0) @ self.region.axes
+            norms = np.linalg.norm(turned, axis=1)
+            # A constraint that no move in the region changes, such as an equality that it lies in, is left out.
+            live = norms > 1e-7 * np.abs(slopes) @ self.region.extents
+            distances = np.nan_to_num((at + slopes @ (design - rounded))[live] / norms[live], nan=REACH, posinf=REACH)
+            found += [distances, turned[live] / norms[live, None]]
+        return np.r_[values, found[0]], np.vstack([gradients, found[1]]), found[2], found[3]
+
+    def _minimise(
+        self,
+        function: Callable[[Array], tuple[float, Array]],
+        limits: Function | None,
+        equal: Mask,
+        start: Array,
+        held: Mask | None,
+    ) -> Array:
+        """By SLSQP (Kraft 1988). ``held`` parameters keep their values at ``start``, which is also the fallback."""
+        cache: dict[bytes, tuple[Array, ...]] = {}
+        fixed = np.empty((0, len(start))) if held is None else self.region.frame[held[self.region.extents > 0]]
+
+        def constraints(point: Array) -> tuple[Array, ...]:
+            if (key := point.tobytes()) not in cache:
+                below, slopes, level, tilts = self._geometry(point)
+                level, tilts = np.r_[level, fixed @ (point - start)], np.vstack([tilts, fixed])
+                if held is not None:  # rounding may have gone a little out of reach
+                    below[0] -= max(np.sum((start - self.here) ** 2) - REACH**2, 0)
+                if limits is not None:
+                    values, gradients = limits(point)
+                    below, slopes = np.r_[below, values[~equal] + TOLERANCE], np.vstack([slopes, gradients[~equal]])
+                    level, tilts = np.r_[level, values[equal]], np.vstack([tilts, gradients[equal]])
+                cache[key] = -below, -slopes, level, tilts
+            return cache[key]
+
+        sizes = [len(part) for part in constraints(start)]
+        given = [
+            {"type": kind, "fun": lambda p, i=i: constraints(p)[i], "jac": lambda p, i=i: constraints(p)[i + 1]}
+            for kind, i in (("ineq", 0), ("eq", 2))
+            if sizes[i]
         ]
-        if any(limit(start)[0] > 0 for limit in limits):
-
-            def violation(point: Array) -> tuple[float, Array]:
-                values, gradients = (np.array(part) for part in zip(*(limit(point) for limit in limits), strict=True))
-                excess = np.maximum(values + 1e-3, 0)
-                return float(excess @ excess), 2 * excess @ gradients
-
-            start = self._minimise(violation, [], start, here)
-            if any(limit(start)[0] > 0 for limit in limits):
-                return start
-        return self._minimise(_scaled(model.objective, model.objective.shift), limits, start, here)
-
-    def _minimise(self, function: Function, limits: list[Function], start: Array, here: Array) -> Array:
-        model, space = self.model, self.space
-        norms = np.linalg.norm(model.axes, axis=1)
-        normals = np.vstack([model.axes, -model.axes]) / np.r_[norms, norms][:, None]
-        room = np.r_[space.high - model.centre, model.centre - space.low] / np.r_[norms, norms]
-        within = room - normals @ here < REACH
-        normals, room, last = normals[within], room[within], {}
-
-        def slack(point: Array) -> tuple[Array, Array]:
-            if (key := point.tobytes()) not in last:
-                found = [limit(point) for limit in limits]
-                values = np.r_[REACH**2 - np.sum((point - here) ** 2), room - normals @ point, [-v for v, _ in found]]
-                last[key] = values, -np.vstack([2 * (point - here), normals, *(g for _, g in found)])
-            return last[key]
-
-        constraint = {"type": "ineq", "fun": lambda p: slack(p)[0] - 1e-8, "jac": lambda p: slack(p)[1]}
-        options = {"maxiter": 30, "ftol": 1e-9 if limits else 1e-6}
-        point = minimize(function, start, jac=True, method="SLSQP", constraints=constraint, options=options).x
-        if not np.isfinite(point).all() or slack(point)[0].min() < -0.05:
+        exact = limits is not None or self.space.constrained or bool(self.model.limits)
+        options = {"maxiter": ITERATIONS, "ftol": 1e-9 if exact else 1e-7}
+        try:
+            point = optimize.minimize(function, start, jac=True, method="SLSQP", constraints=given, options=options).x
+        except ValueError:  # a known constraint came alive or went dead on the way
             return start
-        return model.to_points(space.clip(model.to_design(point))[None])[0]
+        if not np.isfinite(point).all():
+            return start
+        slack, _, level, _ = constraints(point)
+        return point if max(-slack.min(), np.abs(level).max(initial=0)) < 0.05 else start
+
+    def _lagrangian(self, point: Array) -> list[tuple[float, Surface]]:
+        """The objective, and each active modelled limit with its least-squares multiplier."""
+        objective, active, normals = self.model.objective, list[Limit](), list[Array]()
+        for limit in self.model.limits:
+            values, gradients = limit.surface.predict(point[None])
+            excess = (values[0] + self._margins(limit, point[None], True)[0] - limit.bound) / limit.surface.scale
+            if isinstance(limit.surface, Process) and (limit.equal or excess > -0.1):
+                active.append(limit)
+                normals.append(gradients[0])
+        if not active:
+            return [(1.0, objective)]
+        normals += list(self._normals[self._room - self._normals @ point < ACTIVE])
+        multipliers = np.linalg.lstsq(np.array(normals).T, -objective.predict(point[None])[1][0], rcond=1e-6)[0]
+        terms = [
+            (m if limit.equal else max(m, 0.0), limit.surface) for m, limit in zip(multipliers, active, strict=False)
+        ]
+        return [(1.0, objective), *terms]
 
 
-def _scaled(surface: Surface, zero: float) -> Function:
-    def function(point: Array) -> tuple[float, Array]:
-        values, gradients = surface.predict(point[None])
-        return float(values[0] - zero) / surface.scale, gradients[0] / surface.scale
+def _excess(limits: list[Limit], bounds: list[float]) -> Function:
+    """By how much each limit's surface exceeds its bound, in units of its scale."""
+    scales = np.array([limit.surface.scale for limit in limits])
+
+    def function(point: Array) -> tuple[Array, Array]:
+        values, gradients = (
+            np.concatenate(part) for part in zip(*(x.surface.predict(point[None]) for x in limits), strict=True)
+        )
+        return (values - bounds) / scales, gradients / scales[:, None]
 
     return function

@@ -1,0 +1,193 @@
+"""Models of the constraints, in each of the forms that users write them, and of the chance of failure."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from simopt.methods.auto.archive import Archive, Rows
+from simopt.methods.auto.censored import (
+    clipped_moments,
+    fit_censored,
+    probit_variance,
+    probits,
+    tobit_deviation,
+    unclipped,
+)
+from simopt.methods.auto.ellipsoid import Ellipsoid
+from simopt.methods.auto.estimates import Mask
+from simopt.methods.auto.formula import Formula
+from simopt.methods.auto.kernel import Surface, Weights
+from simopt.methods.auto.outliers import ABSURD, outliers
+from simopt.methods.auto.process import COLD_STEPS, Data, Process, spread_of
+from simopt.problem import Array
+
+MARGIN = 2.0
+"""Standard deviations by which the recommendation stays inside a limit."""
+EDGE_MARGIN = 0.5
+"""The same for steps toward a limit that gives no warning from inside, which only crossing it can locate."""
+LATENT_SCALE, SHARP_LATENT_SCALE = 2.0, 10.0
+"""The expected spread of a probit over the region: for events of chance, and for those that the design decides."""
+NEVER = 0.005
+"""The chance that stands for an event that must never happen."""
+EXTRA_FAILURES = 0.3
+"""By how much a design's chance of failing may exceed the least nearby, so that failure by chance bars nothing."""
+MOST_GLITCHES = 2
+"""Values of one constraint that may be set aside as outliers. More are taken as its real behaviour."""
+FLAT_SHARE = 0.2
+"""A formula that is level at more than this share of the designs has no slope to follow, and is modelled."""
+FAILURE = -1
+"""In place of a constraint's number."""
+
+
+@dataclass(frozen=True)
+class Limit:
+    """``surface <= bound``, or if ``equal``, ``surface == bound``.
+
+    Attributes:
+        spread: The standard deviation that one sample gives the surface.
+        step_margin: Standard deviations by which a step stays inside.
+    """
+
+    surface: Surface
+    bound: float = 0.0
+    spread: float = 0.0
+    step_margin: float = MARGIN
+    equal: bool = False
+
+
+class LimitFitter:
+    """Fits the limits on a region. Its state is the weights of their processes."""
+
+    def __init__(self, archive: Archive) -> None:
+        self.archive, self._before = archive, dict[tuple[int, str], Process]()
+
+    def fit(self, region: Ellipsoid, rows: Rows, barred: Mask) -> tuple[list[Limit], bool]:
+        """The limits that bind near ``rows``, and whether one is broken alike everywhere, so gives no direction."""
+        archive = self.archive
+        working = rows[archive["count"][rows] > 0]
+        values, limits, blind = archive["value"][working, 1:], list[Limit](), False
+        twins = _opposites(values)
+        for column in range(values.shape[1]):
+            if not np.ptp(values[:, column]):
+                blind |= bool(values[0, column] > 0)
+            elif column not in twins.values():
+                limit = self._constraint(region, working, column, column in twins)
+                limits.append(replace(limit, bound=0.0, equal=True) if column in twins else limit)
+        tried = archive["count"][rows] + archive["failures"][rows]
+        shares = np.where(barred, 1.0, archive["failures"][rows] / tried)
+        if np.ptp(shares) > EXTRA_FAILURES:
+            limits.append(self._failures(region, rows, shares, tried))
+        return limits, blind
+
+    def _constraint(self, region: Ellipsoid, rows: Rows, column: int, equal: bool) -> Limit:
+        archive, levels = self.archive, self.archive.levels[column]
+        low = np.where(archive["count"] > 0, archive["low"][:, column + 1], np.inf)
+        floor = float(low.min())
+        if len(levels) == 2 and floor <= 0 < max(levels) and not equal:
+            return self._chance(region, rows, column, floor / (floor - max(levels)))
+        # A constraint such as max(0, excess) takes its least value at many designs.
+        clipped = not equal and floor <= 0 and (floor == 0 or np.ptp(archive["design"][low == floor], axis=0).any())
+        flat = np.mean(low[rows] == floor) if clipped else 0.0
+        formula = Formula(archive.problem, column, archive.recent, region.centre, region.axes)
+        if formula.holds and flat <= FLAT_SHARE:
+            return Limit(formula, -formula.rounding)
+        return self._clipped(region, rows, column, floor) if flat else self._mean(region, rows, column)
+
+    def _data(self, region: Ellipsoid, rows: Rows, values: Array, errors: Array) -> Data:
+        archive, counts = self.archive, self.archive["count"][rows]
+        # Designs far from the limit may be fitted loosely, unless it is their noise that put them there.
+        excess = np.abs(values) * (not archive.noisy or counts > 1)
+        points, together = region.to_points(archive["design"][rows]), archive.together(rows) * archive.noisy
+        return Data(points, values, errors, together, counts if archive.noisy else None, excess, frame=region.frame)
+
+    def _mean(self, region: Ellipsoid, rows: Rows, column: int) -> Limit:
+        values = self.archive["value"][rows, column + 1]
+        ordinary = np.abs(values) < ABSURD
+        ordinary |= not ordinary.any()
+        sides = np.sign(values) * ~ordinary  # a sentinel only says on which side of the limit a design is
+        errors = self.archive.errors(rows, column + 1) * ordinary * ordinary[:, None]
+        data = self._data(region, rows, values * ordinary, errors)
+        process = self._process(
+            data, spread_of(data.values[near_rows(data.points)], data.values), (column, "mean"), sides
+        )
+        nearest = np.argsort(np.abs(data.values) / process.scale + np.linalg.norm(data.points, axis=1))
+        measured = np.mean((np.diag(errors) * self.archive["count"][rows])[nearest[: max(4, len(rows) // 4)]])
+        return Limit(process, 0.0, float(np.sqrt(measured + self._unseen_variance(process))))
+
+    def _unseen_variance(self, process: Process) -> float:
+        return process.variance("noise", "offset", "nugget") * self.archive.noisy
+
+    def _clipped(self, region: Ellipsoid, rows: Rows, column: int, floor: float) -> Limit:
+        """Samples are ``floor`` + max(0, μ + σε). The smooth μ is modelled, and bounded where their mean is zero."""
+        archive, counts = self.archive, self.archive["count"][rows]
+        heights, errors = archive["value"][rows, column + 1] - floor, archive.errors(rows, column + 1)
+        sides = -1.0 * (archive["high"][rows, column + 1] == floor)
+        heights, deviation = np.where(sides, 0.0, np.maximum(heights, 0)), 0.0
+        if (mixed := (archive["low"] < archive["high"])[rows, column + 1]).any():
+            deviation = tobit_deviation(heights[mixed], (np.diag(errors) * counts)[mixed])
+            scores, (bounds, blurs, _) = unclipped(heights / deviation), probits(np.zeros(len(rows)), counts)
+            several = counts > 1
+            heights = np.where(several, deviation * np.where(sides, bounds, scores), heights)
+            slopes = (sides == 0) / special.ndtr(scores)
+            errors = errors * slopes * slopes[:, None] + np.diag(deviation**2 * np.where(several, -sides * blurs, 1))
+        data = self._data(region, rows, heights, errors)
+        scale = float(heights[near_rows(data.points)].std() or np.abs(heights).max()) or 1.0
+        process = self._process(data, scale, (column, "clipped"), sides)
+        if not (deviation := deviation or float(np.sqrt(self._unseen_variance(process)))):
+            return Limit(process, -floor, 0.0, EDGE_MARGIN if not floor else MARGIN)
+        score = max(float(unclipped(-floor / deviation)), float(special.ndtri(NEVER)))
+        spread = deviation * np.sqrt(clipped_moments(score)[1]) / special.ndtr(score) if floor else 0.0
+        return Limit(process, deviation * score, float(spread), MARGIN if floor else EDGE_MARGIN)
+
+    def _chance(self, region: Ellipsoid, rows: Rows, column: int, allowed: float) -> Limit:
+        """The share of samples above zero may be ``allowed``. Its probit is far nearer to linear than it is."""
+        archive, chance = self.archive, max(allowed, NEVER)
+        shares, counts = archive["positive"][rows, column + 1], archive["count"][rows]
+        process = self._probit(region, rows, shares, counts, column, sharp=not archive.noisy)
+        bound = float(special.ndtri(chance)) * np.sqrt(archive.noisy + process.variance("nugget"))
+        spread = float(np.sqrt(probit_variance(chance))) if archive.noisy and allowed else 0.0
+        return Limit(process, bound, spread, MARGIN if spread else EDGE_MARGIN)
+
+    def _failures(self, region: Ellipsoid, rows: Rows, shares: Array, counts: Array) -> Limit:
+        # Samples of one design often fail together, so they count as one.
+        whole = (shares == 0) | (shares == 1)
+        process = self._probit(region, rows, shares, np.where(whole, 1.0, counts), FAILURE, sharp=False)
+        blur = np.sqrt(1 + process.variance("nugget"))
+        least = special.ndtr(process.predict(process.points)[0].min() / blur)
+        return Limit(process, blur * float(special.ndtri(least + EXTRA_FAILURES * (1 - least))), 0.0, 0.0)
+
+    def _probit(self, region: Ellipsoid, rows: Rows, shares: Array, counts: Array, column: int, sharp: bool) -> Process:
+        values, variances, sides = probits(shares, np.ones(len(rows)) if sharp else counts)
+        together = self.archive.together(rows) * (not sharp and column != FAILURE)
+        points, none = region.to_points(self.archive["design"][rows]), np.zeros(len(rows))
+        data = Data(points, values, np.diag(variances * (not sharp)), together, excess=none, frame=region.frame)
+        return self._process(data, SHARP_LATENT_SCALE if sharp else LATENT_SCALE, (column, "probit"), sides)
+
+    def _process(self, data: Data, scale: float, key: tuple[int, str], sides: Array) -> Process:
+        start: Weights | None = self._before[key].weights_at(scale) if key in self._before else None
+        self._before[key] = process = Process(data, scale, start, steps=0)
+        if sides.any():
+            fit_censored(process, sides)
+            return process
+        if (misses := outliers(process, np.ones(2, dtype=bool), MOST_GLITCHES)).any():
+            process.condition(data.values - misses, misses**2)
+        process.improve(COLD_STEPS if start is None else 1)
+        return process
+
+
+def near_rows(points: Array, count: int = 16) -> Rows:
+    """The latest of the points that lie within about the region, or if those are few, the nearest."""
+    distances = np.linalg.norm(points, axis=1)
+    return np.flatnonzero(distances <= max(2.0, np.sort(distances)[: count // 2].max()))[-count:]
+
+
+def _opposites(values: Array) -> dict[int, int]:
+    """Pairs of columns of which one is a negative multiple of the other: an equality, given as two inequalities."""
+    sizes = np.abs(values).max(axis=0)
+    units, twins = values / np.where(sizes > 0, sizes, np.nan), dict[int, int]()
+    for first in range(values.shape[1]):
+        for second in np.flatnonzero(np.abs(units + units[:, [first]]).max(axis=0) < 1e-6).tolist():
+            if second > first and len(values) > 2:
+                twins[first] = second
+    return twins

@@ -1,0 +1,111 @@
+"""What noise does to a model, and what more designs would tell it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simopt.methods.auto.process import Process
+from simopt.problem import Array
+
+RADII = np.array([0.35, 0.6, 1.0, 1.6])
+"""The widths that are compared, as multiples of the present one."""
+PROBE = 0.25
+"""The slope that the search needs is that between points this many radii on either side of its centre."""
+DIRECTIONS = 6
+STIFFNESS = 0.05
+"""Added to the variance of the log radii in the regression for ``Noise.power``, which draws that toward zero."""
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The error in a design's value against the others of its call.
+
+    Attributes:
+        variance: Of one sample, at the edge of the region.
+        power: That variance grows as the distance from the centre to this power: 0 for independent additive
+            noise, 2 where common random numbers leave only the noise in the slope.
+        roughness: The variance that more samples would not remove.
+    """
+
+    variance: float
+    power: float
+    roughness: float
+
+    def at(self, radius: Array | float, samples: float) -> Array:
+        return np.asarray(self.variance * radius**self.power / samples + self.roughness)
+
+
+def noise_of(process: Process, blocks: Array, noisy: bool) -> Noise:
+    """From the process's errors, of which those with the same number in ``blocks`` were measured together."""
+    data, roughness = process.data, process.variance("nugget")
+    if not noisy or data.counts is None:
+        return Noise(0.0, 0.0, roughness + process.variance("noise"))
+    unseen, tilt = process.variance("noise"), process.variance("tilt")
+    if np.median(data.counts) == 1:  # single samples cannot tell roughness from noise
+        unseen, roughness = unseen + roughness, 0.0
+    own, squares = np.diag(data.errors), process.kernel.squares
+    first, second = np.nonzero(np.triu(blocks == blocks[:, None], 1))
+    halves: Array = (own[first] + own[second]) / 2 - data.errors[first, second]
+    if not len(first):
+        first = second = np.arange(len(own))
+        halves = own
+    variances = np.maximum(halves, 0) * data.counts[first] * process.weights.get("measured", 0.0)
+    if process.slopes is not None:
+        variances *= process.slopes[first] * process.slopes[second]
+    logs = np.log(np.maximum(squares[first] + squares[second], 0.02) / 2) / 2
+    near = np.argsort(np.abs(logs))[: max(len(logs) // 2, 8)]
+    measured, power = 0.0, 0.0
+    if (fit := (variances > 0) & (np.abs(logs) < 1.5)).any():
+        centred = logs[fit] - logs[fit].mean()
+        power = float(np.clip(np.mean(centred * np.log(variances[fit])) / (centred.var() + STIFFNESS), 0, 4))
+    if len(near):
+        scaled = variances[near] * np.exp(-power * logs[near])
+        measured = float(np.median(scaled) or scaled.mean())
+    total = measured + unseen + tilt
+    return Noise(total, (power * measured + 2 * tilt) / total if total else 0.0, roughness)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What opposite pairs of designs about a point would show, at each of ``RADII``: all are (radii, directions).
+
+    Attributes:
+        covariances: Of each pair's difference with the slope at the point.
+        variances: Of that difference, before noise.
+    """
+
+    covariances: Array
+    variances: Array
+    misfits: Array
+    noise: Noise
+
+    @classmethod
+    def of(cls, process: Process, noise: Noise, point: Array, rng: np.random.Generator) -> "Forecast":
+        dimension = len(point)
+        directions = np.linalg.qr(rng.standard_normal((dimension, min(dimension, DIRECTIONS))))[0].T
+        offsets = (np.r_[PROBE, RADII][:, None, None] * directions).reshape(-1, dimension)
+        ends, count = point + np.vstack([offsets, -offsets]), len(offsets)
+        joint = process.covariance(ends)
+        joint = joint[:count, :count] + joint[count:, count:] - joint[:count, count:] - joint[count:, :count]
+        joint = np.einsum("aubu->abu", joint.reshape(len(RADII) + 1, len(directions), len(RADII) + 1, -1))
+        means = process.predict(np.vstack([point, ends]))[0]
+        misfits = process.weights["relative"] * np.maximum(means[1:] - means[0], 0) ** 2
+        misfits = misfits.reshape(2, len(RADII) + 1, -1).sum(axis=0)[1:]
+        return cls(joint[0, 1:], np.maximum(np.einsum("aau->au", joint)[1:], 0), misfits, noise)
+
+    def best_radius(self, samples: float) -> float:
+        """The radius at which designs would most lower the variance of the slope at the point.
+
+        Wider pairs see more slope over the noise, and more of the function's higher terms. Choosing designs by
+        what they tell of the gradient is from Müller, von Rohr and Trimpe (2021).
+        """
+        errors = 2 * self.noise.at(RADII, samples)[:, None] + self.misfits
+        gains = np.sum(self.covariances**2 / (self.variances + errors + 1e-300), axis=1)
+        weights = (gains / (gains.max() or 1.0)) ** 4 + 1e-300
+        return float(np.exp(np.average(np.log(RADII), weights=weights)))
+
+    @property
+    def ignorance(self) -> float:
+        """The variance of the model's own error in a value at the edge of the region."""
+        edge = int(np.flatnonzero(RADII == 1)[0])
+        return float(np.mean(self.variances[edge] + self.misfits[edge])) / 2 + self.noise.roughness
