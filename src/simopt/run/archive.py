@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from simopt.problem import Problem
-from simopt.run import identity
+from simopt.run import identity, rounding
 from simopt.run.history import Kind, Plan
 from simopt.run.tables import Earlier, export_history
 from simopt.simulation.call import Call, new_layouts
@@ -31,6 +31,8 @@ class Archive(Store):
     def __init__(self, problem: Problem, folder: Path | None) -> None:
         self.problem, self._began, self._worked = problem, time.monotonic(), False
         self.ledger = Ledger(folder)
+        self.fractions = False
+        """Whether the ledger holds fractions for a parameter that the simulator only ever saw rounded."""
 
     @property
     def elapsed(self) -> float:
@@ -45,10 +47,11 @@ class Archive(Store):
             ledger.forget()
         warm_start = earlier and identity.digest([a for r, y in earlier.rows for a in (r.design, r.x, y)])
         if (stored := ledger.get("identity")) is None:
-            ledger.put(identity=facts, warm_start=warm_start, description=_describe(self.problem))
+            ledger.put(identity=facts, warm_start=warm_start, description=identity.describe(self.problem))
             return True
         identity.check_same(stored, facts, ledger.folder)
-        if earlier:
+        self.fractions = rounding.holds_fractions(ledger.get("description"), self.problem.space)
+        if earlier and not self.fractions:
             identity.check_same({"warm start": ledger.get("warm_start")}, {"warm start": warm_start}, ledger.folder)
         self._began -= ledger.get("seconds", 0.0)
         return False
@@ -62,7 +65,9 @@ class Archive(Store):
             if stored.summary is None:
                 unfinished.append((call, None))
                 continue
-            identity.check_scores(stored.summary["evaluations"], call.evaluations(), self.ledger.folder)
+            identity.check_scores(
+                stored.summary["evaluations"], call.evaluations(), self.ledger.folder, not self.fractions
+            )
             early[stored.turn] = call, stored.summary
             while turn in early:
                 yield early.pop(turn)
@@ -73,6 +78,7 @@ class Archive(Store):
         return self._restore(self.ledger.call(number), layouts)
 
     def _restore(self, stored: StoredCall, layouts: list[Layout]) -> Call:
+        stored = rounding.rounded_call(stored, self.problem.space) if self.fractions else stored
         plan = Plan.from_json(stored.plan)
         if plan.kind is Kind.EARLIER:  # which says nothing of how this simulator returns its output
             layouts = new_layouts(self.problem)
@@ -100,15 +106,3 @@ class Archive(Store):
             width = len(self.problem.space.names) + len(self.problem.inputs.names) + outputs + 4
             if self.ledger.folder and samples is not None and samples * width <= MAX_EXPORT:
                 export_history(self.ledger, self.ledger.folder / "history.csv")
-
-
-def _describe(problem: Problem) -> dict[str, Any]:
-    """What a reader of the ledger needs to know of the problem."""
-    objective = problem.objective
-    return {
-        "name": problem.name,
-        "parameters": {p.name: identity.describe_parameter(p) for p in problem.space.parameters},
-        "inputs": problem.inputs.names,
-        "objective": {"name": objective.name, "maximize": objective.maximize, "quantile": objective.quantile},
-        "constraints": [constraint.name for constraint in problem.constraints],
-    }

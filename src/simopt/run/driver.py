@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from pathlib import Path
 
 from simopt.errors import SimoptError
@@ -16,7 +17,7 @@ from simopt.run.pictures import save_pictures
 from simopt.run.result import Result
 from simopt.run.session import Session
 from simopt.run.stored import StoredRun
-from simopt.run.tables import read_earlier
+from simopt.run.warm_start import read_warm_start
 from simopt.run.watchers import Bar, Board
 from simopt.simulation.execution import Dispatcher
 from simopt.simulation.executors import open_executor
@@ -39,11 +40,14 @@ def open_session(
     """A new or resumed session, watched by TensorBoard if it has a folder and by a bar if ``progress``."""
     budget, folder = budget.or_else(problem.budget), None if run_dir is None else Path(run_dir).absolute()
     problem = problem if folder is None else keeping(problem, folder)
-    earlier = None if warm_start is None else read_earlier(warm_start, problem)
+    warm = read_warm_start(warm_start, problem)
     if prior:
         method = _with_prior(method, problem, [prior] if isinstance(prior, str | os.PathLike) else prior, folder)
+    if warm.hint is not None and method.name == "auto":
+        method = replace(method, options=method.options | {"prior": [*method.options.get("prior", ()), warm.hint]})
     watchers: Sequence[Board] = [Board(folder / "tensorboard")] if folder else []
-    session = Session(problem, budget, method, seed, folder, earlier, watchers)
+    session = Session(problem, budget, method, seed, folder, warm.earlier, watchers)
+    session.note(warm.warnings)
     if progress and session.result is None:
         session.watchers.append(Bar(budget, problem.objective.name, session.history.meter.samples))
     return session

@@ -11,7 +11,7 @@ from typing import Any
 from simopt.errors import SimoptError
 from simopt.problem import Array, Budget, Problem
 from simopt.problem.arrays import as_count
-from simopt.run import convergence, ending, identity, target
+from simopt.run import convergence, ending, identity, rounding, target
 from simopt.run.allowance import Remaining
 from simopt.run.archive import Archive, Summary
 from simopt.run.guide import REBUILT, Guide
@@ -26,7 +26,7 @@ from simopt.run.watchers import Progress, Snapshot, Watcher
 from simopt.simulation.call import Call, new_layouts
 from simopt.simulation.kept import prune
 from simopt.simulation.loop import Loop, Order, Protocol
-from simopt.simulation.records import Job, Outcome
+from simopt.simulation.records import Job
 
 
 class Session(Protocol):
@@ -82,14 +82,17 @@ class Session(Protocol):
                 loop.calls = max(loop.calls, call.number + 1)
         stored = ledger.get("result")
         if stored is not None and not self._can_continue(result := from_json(stored)):
-            if "outputs" not in stored:  # format 1
-                result = replace(
-                    result, outputs=output_intervals(self.history, ending.final_check(self.history), self._outputs)
-                )
-            self.result = result
+            self.result = result if "outputs" in stored else self._brought_up_to_date(result)
             return
         self._check_budget()
         ledger.put(budget=vars(self.budget), target=self.problem.target, result=None)
+
+    def _brought_up_to_date(self, result: Result) -> Result:
+        """A result of format 1 with its outputs, and with its design as the simulator saw it."""
+        space, check = self.problem.space, ending.final_check(self.history)
+        psi = rounding.as_simulated(result.psi, space) if self.archive.fractions else result.psi
+        outputs = output_intervals(self.history, check, self._outputs)
+        return replace(result, psi=psi, params=space.named(psi), outputs=outputs)
 
     def _can_continue(self, result: Result) -> bool:
         """Whether a finished run has been given a reason, and the means, to go on."""
@@ -181,8 +184,8 @@ class Session(Protocol):
     def _add_earlier(self, earlier: Earlier) -> None:
         requests = [request for request, _ in earlier.rows]
         call = Call(self.problem, new_layouts(self.problem), requests, self.loop.calls, Plan(Kind.EARLIER))
-        for position, (_, y) in enumerate(earlier.rows):
-            call.keep((position, 0), Outcome(y, earlier.names))
+        for position in range(len(requests)):
+            call.keep((position, 0), earlier.outcome(position))
         self.archive.call_began(call)
         self.loop.take_up(call)
         self.loop.settle()

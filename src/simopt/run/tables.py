@@ -129,9 +129,3 @@ def same_designs(rows: Array) -> list[Any]:
     """For each distinct row, the indices at which it stands."""
     _, group = np.unique(rows, axis=0, return_inverse=True)
     return np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
-
-
-def read_earlier(path: Any, problem: Problem) -> Earlier | None:
-    from simopt.run.warm_start import read_warm_start
-
-    return read_warm_start(path, problem).earlier
