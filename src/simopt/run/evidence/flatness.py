@@ -8,16 +8,17 @@ from scipy import special
 from simopt.run.evidence.digest import differ
 from simopt.simulation.records import Evaluation
 
-SIGNIFICANCE = 1e-3
+SIGNIFICANCE = 0.01
 GROUP = 5
 """Calls of fewer designs are gathered into one analysis."""
 
 
 class Flatness:
-    """An analysis of variance for each group of designs, joined by Fisher's method.
+    """An analysis of variance of ranks (Conover and Iman, 1981) for each group of designs.
 
-    It is paired by sample where the designs shared random numbers. For the quantile ``level`` it compares how often
-    each design exceeds the group's quantile, as Mood's median test does.
+    Fisher's method joins them. Each is paired by sample where the designs shared random numbers.
+    For the quantile ``level`` it compares how often each design exceeds the group's quantile,
+    as Mood's median test does.
     """
 
     def __init__(self, level: float | None) -> None:
@@ -32,7 +33,7 @@ class Flatness:
         self._group += [e for e in evaluations if not e.failed and not e.fidelity]
         if len({e.design.tobytes() for e in self._group}) >= GROUP:
             self._chances.append(chance := self._chance_of_no_effect(self._group))
-            self._group, self._decided = [], chance is not None and chance < SIGNIFICANCE**4
+            self._group, self._decided = [], chance is not None and chance < SIGNIFICANCE**6
 
     @property
     def flat(self) -> bool:
@@ -57,7 +58,9 @@ class Flatness:
             if sizes.min() * min(self.level, 1 - self.level) < 1:
                 return None
             pooled = (pooled > np.quantile(pooled, self.level)).astype(float)
-        pooled = pooled / (np.abs(pooled).max() or 1.0)
+        else:  # ranks keep their power under long tails
+            ordered = np.sort(pooled)
+            pooled = (np.searchsorted(ordered, pooled) + np.searchsorted(ordered, pooled, "right")) / 2
         means = np.add.reduceat(pooled, np.cumsum(sizes) - sizes) / sizes
         residuals = pooled - np.repeat(means, sizes)
         if paired:
