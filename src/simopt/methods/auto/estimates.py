@@ -117,20 +117,6 @@ def _shrunk(residuals: Array, freedom: int) -> Array:
     return (1 - share) * measured + share * target
 
 
-def softened(values: Array) -> tuple[Array, Array]:
-    """The values with any that are absurdly high brought down, and the factor on each one's error.
-
-    Old codes return 1e30 for a design that they dislike. That says it is worse, and must not set the scale.
-    """
-    least = values.min()
-    above = np.sort(values[values > least]) - least
-    leaps = np.flatnonzero(above[1:] / 300 > above[:-1])
-    leaps = leaps[leaps >= len(above) // 4]
-    high = values - least > (above[leaps[0]] if len(leaps) else np.inf)
-    ordinary = values[~high].max()
-    return np.where(high, ordinary + (ordinary - least), values), (~high).astype(float)
-
-
 def _effective(residuals: Array) -> float:
     """How many samples per design carry the variance: few, if the tails are heavy or the events rare."""
     squares = (residuals / np.abs(residuals).max()) ** 2

@@ -1,22 +1,41 @@
 """The composition of ``auto``: which of its searches gets the next design."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from enum import Enum, auto
 
 import numpy as np
 
+from simopt.methods.auto.box.observations import BLOCK
 from simopt.methods.auto.box.search import BoxSearch
 from simopt.methods.auto.hindsight import Experience
 from simopt.methods.auto.local import LocalSearch
+from simopt.methods.auto.schedule import designs_elsewhere, opening, refinable
 from simopt.methods.search import Search
 from simopt.problem import Allowance, Array, Problem
 from simopt.simulation.records import Evaluation, Request
 
-FEW_DESIGNS, FEW_PARAMETERS = 100, 10
-"""Up to these, a continuous problem gets the whole-box search."""
+MOST_SHARED = 1_000
+"""The whole-box search hears of no more noisy designs than this, since a noisy local search does not converge."""
+ANOTHER_VALLEY = 0.05
+"""The distance from the local search's answer, in search units, beyond which a better design is not just a digit."""
+Ask = Callable[[Search, Allowance], list[Request] | None]
+
+
+class Phase(Enum):
+    OPENING = auto()
+    LOCAL = auto()
+    ELSEWHERE = auto()
 
 
 class Auto(Search):
-    """The whole-box search for few designs and for discrete parameters, and else the local search."""
+    """The whole-box search, then the local search from its best design, and the first again once that has converged.
+
+    The budget decides how long the opening is: it is the whole of a small one. Each search learns what the other
+    has simulated. ``prior`` holds what related runs found. ``without`` switches features off, to measure what they
+    are worth: "box" (the opening), "elsewhere", and those that the two searches name.
+    """
+
+    asynchronous = True
 
     def __init__(
         self,
@@ -28,18 +47,91 @@ class Auto(Search):
         super().__init__(problem, rng)
         self.local = LocalSearch(problem, rng, prior, without)
         self.box = BoxSearch(problem, rng, [experience.best for experience in prior], without)
-        self._suits_box = not (prior or "box" in without) and self.space.dimension <= FEW_PARAMETERS
-        self._active: Search | None = None
+        self.phase, self.without, self._guided = Phase.OPENING, without, bool(prior) or "box" in without
+        self._told = 0
+        """The designs that have come back."""
+        self._elsewhere_until = 0
+        self._box_seeds: set[int] = set()
+        self._resumed: tuple[Sequence[Sequence[Evaluation]], Array] | None = None
 
     def ask(self, left: Allowance) -> list[Request] | None:
-        if self._active is None:
-            few = self._suits_box and left.designs <= FEW_DESIGNS and not self.problem.constraints
-            self._active = self.box if few or not self.space.plain else self.local
-        return self._active.ask(left)
+        return self._next(left, 0, lambda search, share: search.ask(share))
+
+    def ask_ahead(self, left: Allowance, pending: Sequence[Request], count: int) -> list[Request] | None:
+        def ask(search: Search, share: Allowance) -> list[Request] | None:
+            own = pending if search is self.box else [r for r in pending if r.seed not in self._box_seeds]
+            return search.ask_ahead(share, own, count)
+
+        return self._next(left, len(pending), ask)
+
+    def _next(self, left: Allowance, pending: int, ask: Ask) -> list[Request] | None:
+        if self.phase is Phase.OPENING:
+            whole = self._told + pending + min(left.designs, left.samples)
+            designs, part = opening(self.problem, whole, self._guided)
+            self._take_up(locally=bool(self._told) and (not designs or self._told >= designs + BLOCK))
+            if self.phase is Phase.OPENING and self._told < designs:
+                requests = self._ask_box(left, designs - self._told - pending, ask, part)
+                if requests is not None or not refinable(self.space):
+                    return requests
+            if self.phase is Phase.OPENING and (self._told or designs):
+                self._hand_over()
+            self.phase = Phase.LOCAL
+        if self.phase is Phase.LOCAL:
+            if (requests := ask(self.local, left)) is not None:
+                return requests
+            wanted = "elsewhere" not in self.without and self._box_listens()
+            self.phase, self._elsewhere_until = Phase.ELSEWHERE, self._told + wanted * designs_elsewhere(self.space)
+        room = self._elsewhere_until - self._told - pending
+        if room > 0 and (requests := self._ask_box(left, room, ask)) is not None:
+            return requests
+        if pending or not self._found_better():
+            return [] if pending else None
+        self._hand_over()
+        return self._next(left, pending, ask)
+
+    def _ask_box(self, left: Allowance, designs: int, ask: Ask, part: float = 1.0) -> list[Request] | None:
+        """Its next requests, out of ``designs`` with ``part`` times their even share of the samples."""
+        self.box.finishes = designs >= min(left.designs, left.samples)
+        if not self.box.finishes:
+            designs = min(max(designs, self.problem.parallel or 1), left.designs)
+            left = Allowance(min(left.samples, designs * max(1, int(part * left.per_design))), designs)
+        requests = ask(self.box, left)
+        self._box_seeds.update(request.seed for request in requests or ())
+        return requests
+
+    def _hand_over(self) -> None:
+        self.phase = Phase.LOCAL
+        self.local.begin(self.box.recommend(), self.box.radius())
+
+    def _take_up(self, locally: bool) -> None:
+        """Finish a ``rebuild``, now that the budget says which search had the last call."""
+        if self._resumed is None:
+            return
+        (calls, recommended), self._resumed = self._resumed, None
+        if locally:
+            self.phase = Phase.LOCAL
+            return self.local.rebuild(calls, recommended)
+        for call in calls:
+            self.local.learn(call)
+
+    def _box_listens(self) -> bool:
+        return self._told < MOST_SHARED or not self.box.observations.varies.any()
+
+    def _found_better(self) -> bool:
+        """Whether looking elsewhere has led to a design better than all of the local search's, and apart from them."""
+        return self.box.leads and bool(np.linalg.norm(self.box.recommend() - self.local.recommend()) > ANOTHER_VALLEY)
 
     def tell(self, evaluations: Sequence[Evaluation]) -> None:
-        assert self._active is not None
-        self._active.tell(evaluations)
+        if not evaluations:
+            return self.local.tell(evaluations)
+        self._told += sum(not e.fidelity for e in evaluations)
+        if from_box := [e for e in evaluations if e.seed in self._box_seeds]:
+            self.box.tell(from_box)
+            self.local.learn(from_box)
+        if from_local := [e for e in evaluations if e.seed not in self._box_seeds]:
+            self.local.tell(from_local)
+            if self._box_listens():
+                self.box.learn(from_local)
 
     def learn(self, evaluations: Sequence[Evaluation]) -> None:
         super().learn(evaluations)
@@ -50,8 +142,21 @@ class Auto(Search):
         self.box.overhear(evaluations)
         self.local.overhear(evaluations)
 
+    def rebuild(self, calls: Sequence[Sequence[Evaluation]], recommended: Array) -> None:
+        self._resumed = calls, recommended
+        for call in calls:
+            self._told += sum(not e.fidelity for e in call)
+            if self._box_listens():
+                self.box.tell(call)
+
     def recommend(self) -> Array:
-        return self.start if self._active is None else self._active.recommend()
+        if self._resumed is not None:
+            return self.space.snap(self._resumed[1])
+        if self.phase is Phase.OPENING:
+            return self.box.recommend() if self._told else self.start
+        return (
+            self.box.recommend() if self.phase is Phase.ELSEWHERE and self._found_better() else self.local.recommend()
+        )
 
     def diagnostics(self) -> dict[str, float]:
-        return {} if self._active is None else self._active.diagnostics()
+        return (self.local if self.phase is Phase.LOCAL else self.box).diagnostics()

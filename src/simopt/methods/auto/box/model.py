@@ -98,11 +98,9 @@ class Model:
         return other
 
     def _fit(self, column: int, values: Array, threshold: float | None = None) -> Process:
-        table = self.table
-        unmeasured = self.varies[column] * (table.samples == 1) / table.runs
-        data = Data(
-            self.points, values, table.covariance(column), unmeasured, table.together, self.frame.categorical, threshold
-        )
+        table, errors = self.table, self.table.covariance(column)
+        unmeasured = self.varies[column] * ((table.samples == 1) & (np.diag(errors) == 0)) / table.runs
+        data = Data(self.points, values, errors, unmeasured, table.together, self.frame.categorical, threshold)
         return self._process(column, data)
 
     def _process(self, column: int, data: Data) -> Process:

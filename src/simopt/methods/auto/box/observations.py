@@ -61,6 +61,13 @@ class Table:
         """(rows, rows): of the sampling errors, as far as the samples show them."""
         return self.errors[:, column][:, self.places] * self.together
 
+    def set_apart(self, row: int, variances: Array | float) -> None:
+        """Make a row's errors independent of all others, with these ``variances`` by column or for the objective."""
+        own = self.errors[row, :, self.places[row]].copy()
+        own[: np.size(variances)] = variances
+        self.errors[row], self.blocks[row], self.places[row] = 0, min(self.blocks.min(), 0) - 1, 0
+        self.errors[row, :, 0] = own
+
 
 class Observations:
     """A growing ``Table`` of the real simulator's evaluations."""
@@ -113,6 +120,8 @@ class Observations:
             differs = np.abs(table.values[earlier] - table.values[row]) > 1e-12 * np.abs(table.values[row])
             samples = np.column_stack([evaluation.losses, evaluation.constraints])
             self.varies |= differs.any(axis=0) | (samples != samples[0]).any(axis=0)
+            if evaluation.loss_errors is not None and evaluation.constraint_errors is not None:
+                self.varies |= (np.column_stack([evaluation.loss_errors, evaluation.constraint_errors]) > 0).any(axis=0)
         earlier.append(row)
         self._size += 1
         return row
@@ -125,7 +134,7 @@ class Observations:
         if table.runs[rows].max() > 1:  # an average has left the block, and the others keep what they have
             return
         table.blocks[rows], table.places[rows] = rows[0], np.arange(len(rows))
-        if self.varies.any() and table.samples[rows].max() > 1:
+        if self.varies.any() and any(len(e.losses) > 1 or e.loss_errors is not None for e in call):
             for column, (values, errors) in enumerate(self._estimates(call)):
                 table.values[rows, column], table.errors[rows, column, : len(rows)] = values, errors
 
@@ -141,11 +150,9 @@ class Observations:
         table.failure_rates[row] += share * (evaluation.failure_rate - table.failure_rates[row])
         if evaluation.failed or not table.samples[row]:
             return
-        own = table.errors[row, :, table.places[row]].copy()
-        table.errors[row], table.blocks[row], table.places[row] = 0, -row, 0
-        for column, (values, errors) in enumerate(self._estimates([evaluation])):
-            table.values[row, column] += share * (values[0] - table.values[row, column])
-            table.errors[row, column, 0] = (1 - share) ** 2 * own[column] + share**2 * errors[0, 0]
+        values, variances = np.array([(v[0], errors[0, 0]) for v, errors in self._estimates([evaluation])]).T
+        table.values[row] += share * (values - table.values[row])
+        table.set_apart(row, (1 - share) ** 2 * table.errors[row, :, table.places[row]] + share**2 * variances)
         table.runs[row] += 1
 
     def _empty(self, rows: int) -> Table:

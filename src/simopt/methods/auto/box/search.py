@@ -47,8 +47,8 @@ class BoxSearch(Search):
     Expected improvement by itself returns to the best valley and seldom follows up a second; trust regions that
     compete for the budget are the remedy of TuRBO (Eriksson et al. 2019) and TREGO (Diouane et al. 2023).
 
-    ``hints`` are designs to try first. ``without`` may hold "common", "inputs", "valleys" (only the best is
-    descended) and "finish".
+    ``hints`` are designs to try first. ``without`` may hold "common", "inputs" and "valleys" (only the best is
+    descended).
     """
 
     asynchronous = True
@@ -60,7 +60,7 @@ class BoxSearch(Search):
         self.without, self.domain = without, Domain(problem.space)
         self.pool = InputPool(problem.inputs, rng) if problem.inputs.names and "inputs" not in without else None
         self.observations = Observations(problem, self.pool)
-        self.finishes = "finish" not in without
+        self.finishes = True
         """Whether it ends with step 4, rather than leave that to another search."""
         self._hints = [self.space.snap(hint) for hint in hints]
         self._opening: list[Array] | None = None
@@ -70,6 +70,8 @@ class BoxSearch(Search):
         self._finished: set[int] = set()
         self._ending = False
         self._block: list[Request] = []
+        self._learned = 0
+        """The rows up to the last that came from elsewhere."""
 
     @property
     def survey(self) -> Survey:
@@ -78,8 +80,10 @@ class BoxSearch(Search):
         return self._survey
 
     def ask(self, left: Allowance) -> list[Request] | None:
-        planned = min(self.observations.count + left.designs, MOST_DESIGNS)
-        return self.ask_ahead(left, [], max(len(self._opening or ()), -(-planned // MOST_CALLS)))
+        planned = self.observations.count + min(left.designs, left.samples)
+        batch = -(-min(planned, MOST_DESIGNS) // MOST_CALLS)
+        fresh = [design for design in self._open(planned, waiting=False) if not self.observations.rows_at(design)]
+        return self.ask_ahead(left, [], len(fresh) or batch)
 
     def ask_ahead(self, left: Allowance, pending: Sequence[Request], count: int) -> list[Request] | None:
         seen, noisy = self.observations.count + len(pending), self.observations.varies.any()
@@ -106,6 +110,7 @@ class BoxSearch(Search):
         if not self.observations.count:
             super().learn(evaluations)
         self.tell(evaluations)
+        self._learned = len(self.observations.table)
 
     def overhear(self, evaluations: Sequence[Evaluation]) -> None:
         self.tell(evaluations)
@@ -118,6 +123,17 @@ class BoxSearch(Search):
         if self._ending and not survey.flat:
             return predicted_best(survey)
         return self.space.snap(survey.whole.table.designs[survey.whole.ranking[0]])
+
+    @property
+    def leads(self) -> bool:
+        """Whether the best design is one that it asked for, since it last learned of others."""
+        survey = self.survey
+        return survey.working and bool(survey.whole.ids[survey.whole.ranking[0]] >= self._learned)
+
+    def radius(self) -> float | None:
+        """How far the best design's neighbours lie, in search units. None if the designs tell nothing."""
+        survey = self.survey
+        return survey.radius(int(survey.whole.ranking[0])) if survey.working and not survey.flat else None
 
     def diagnostics(self) -> dict[str, float]:
         return {"valleys": len(self._paused)}
@@ -144,7 +160,8 @@ class BoxSearch(Search):
         if self.survey.working and not self.survey.flat:
             self._memory, self._ending = replace(self._memory, whole=self.survey.whole.logs), left <= 1
             finishing = self.finishes and left <= FINISH * (seen + left)
-            design = self._finish(proposer) if finishing else self._race(proposer)
+            design = self._finish(proposer) if finishing else None
+            design = self._race(proposer) if design is None else design
             design = proposer.explore(MARGIN) if design is None else design
         design = proposer.fill() if design is None else design
         if design is None and self.space.designs is not None:
@@ -208,7 +225,7 @@ class BoxSearch(Search):
         if self.observations.varies.any() or not self.survey.working or self.survey.flat:
             return False
         best = self.survey.whole.ids[self.survey.whole.ranking[0]]
-        return bool(len(table) - best > PATIENCE + 10 * self.space.dimension)
+        return bool(len(table) - max(best, self._learned) > PATIENCE + 10 * self.space.dimension)
 
     def _less_known(self, challenger: Array) -> Array:
         """Of a design and the best one, that with fewer evaluations: their difference gains most from it."""

@@ -10,7 +10,7 @@ from simopt.methods.auto.box.domain import Box, Domain
 from simopt.methods.auto.box.kernel import NEAR, WHOLE
 from simopt.methods.auto.box.model import Frame, Model
 from simopt.methods.auto.box.observations import Indices, Observations, Table
-from simopt.methods.auto.estimates import softened
+from simopt.methods.auto.outliers import sentinel_level
 from simopt.problem import Array
 
 OUTSIDE = 2.0
@@ -125,6 +125,11 @@ class Survey:
         if not len(rows):
             return table, ids
         values, points, kept = table.values[rows, 0], self._points[ids[rows]], np.ones(len(ids), dtype=bool)
+        sentinels = values >= sentinel_level(values[np.argsort(ids[rows])])
+        if sentinels.any():
+            values[sentinels] = values[~sentinels].max() + (np.ptp(values[~sentinels]) or 1.0)
+        for row in rows[sentinels]:
+            table.set_apart(row, 0.0)
         if not observations.problem.deterministic:
             distances = screening.squared_distances(points, points, self.frame.categorical)
             excess, ranges = screening.excesses(distances, values, 2 * points.shape[1])
@@ -134,11 +139,8 @@ class Survey:
                     kept[row] = False
                 elif excess[index] > 0:
                     values[index] += ranges[index] - excess[index]
-                    table.errors[row], table.blocks[row], table.places[row] = 0, -ids[row] - 1, 0
-                    table.errors[row, 0, 0] = min(ranges[index], 1e150) ** 2
+                    table.set_apart(row, min(ranges[index], 1e150) ** 2)
                 elif values[index] == values.min() and trusted < 0 and self.domain.space.contains(table.designs[row]):
                     self.suspect, kept[row] = table.designs[row], False
-        rows, values = rows[kept[rows]], values[kept[rows]]
-        table.values[rows, 0], slopes = softened(values)
-        table.errors[rows[slopes == 0]], table.blocks[rows[slopes == 0]] = 0, -ids[rows[slopes == 0]] - 1
+        table.values[rows, 0] = values
         return table[kept], ids[kept]

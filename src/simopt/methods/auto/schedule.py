@@ -1,0 +1,49 @@
+"""How ``auto`` shares a budget between its whole-box search and its local search."""
+
+import numpy as np
+
+from simopt.problem import Problem, Space
+
+FEW_DESIGNS = 100
+"""Up to this budget, the whole-box search has all of it."""
+MOST_PARAMETERS = 10
+"""Beyond this, a model of the whole box says too little to be worth its designs, unless there are categories."""
+OPENING_SHARE, OPENING_PER_PARAMETER = 0.3, 12
+"""The opening of a larger budget is the lesser of these."""
+FEW_LEVELS = 30
+"""A parameter with more levels than this can be searched as a continuous one that is rounded."""
+DISCRETE_DESIGNS, DISCRETE_SHARE = 150, 0.4
+"""The opening that settles the discrete parameters has these designs, and at least this share of the samples."""
+ELSEWHERE_PER_PARAMETER, MOST_ELSEWHERE = 15, 100
+"""The designs that look for a better valley after the local search has converged."""
+
+
+def refinable(space: Space) -> bool:
+    """Whether any parameter is fine enough for the local search."""
+    return any(not p.categorical and p.count > FEW_LEVELS for p in space.varying)
+
+
+def opening(problem: Problem, designs: int, guided: bool) -> tuple[int, float]:
+    """How many of a budget's ``designs`` go to the whole-box search at first, and a factor on their samples.
+
+    A search is ``guided`` if earlier runs say where to begin. The local search makes better use of that, and of
+    cheap simulators.
+    """
+    space = problem.space
+    coarse = any(p.count <= FEW_LEVELS for p in space.varying)
+    if not refinable(space):
+        return designs, 1.0
+    if space.categorical.any() or (coarse and space.dimension <= MOST_PARAMETERS):
+        return min(designs, DISCRETE_DESIGNS), max(1.0, DISCRETE_SHARE * designs / DISCRETE_DESIGNS)
+    if guided or problem.fidelities or space.dimension > MOST_PARAMETERS:
+        return 0, 1.0
+    if designs <= FEW_DESIGNS and not problem.constraints:
+        return designs, 1.0
+    first = min(int(OPENING_SHARE * designs), OPENING_PER_PARAMETER * (space.dimension + 1))
+    return (first if first > 2 * (problem.parallel or 1) else 0), 1.0
+
+
+def designs_elsewhere(space: Space) -> int:
+    if space.dimension > 2 * MOST_PARAMETERS and not space.categorical.any():
+        return 0
+    return int(np.minimum(ELSEWHERE_PER_PARAMETER * (space.dimension + 1), MOST_ELSEWHERE))
