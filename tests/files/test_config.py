@@ -101,3 +101,8 @@ VALUES = st.recursive(LEAVES, lambda inner: st.lists(inner) | st.dictionaries(WO
 @given(VALUES, st.sampled_from([None, 2, "\t"]))
 def test_json_reads_back(read, value, indent):
     assert read(json.dumps({"a": value}, indent=indent)) == {"a": value}
+
+
+def test_a_code_fence_and_comments_in_json(read):
+    assert read("```yaml\na: //host/share\n```\n") == {"a": "//host/share"}
+    assert read('// mine\n{"a": "x // y", /* two\nlines */ "b": 1 // last\n}') == {"a": "x // y", "b": 1}

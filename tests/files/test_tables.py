@@ -26,6 +26,8 @@ FORMS = {
     "commented header": "# made on Monday\n# a b\n1.5 2000\n# pause\n-0.25 4",
     "fortran": "a b\n0.15D+01 0.2d4\n-.25E+00 0.4+001",
     "trailing commas": "a,b,\n1.5,2000,,\n-0.25,4",
+    "thousands shown by another cell": 'a,b,c\n1.5,"2,000","1,234.5"\n-0.25,4,1',
+    "full-width digits": "a,b\n１．５,２０００\n－０．２５,4",
     "repeated header": "a,b\n1.5,2000\na,b\n-0.25,4",
 }
 
@@ -34,7 +36,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_forms_of_one_table(form, expected):
     table = parse_table(FORMS[form], "t", expected)
-    assert [name.lower() for name in table.names] == ["a", "b"]
+    assert [name.lower() for name in table.names if name != "c"] == ["a", "b"]
     assert table.numbers(["b", "A "]).tolist() == [[2000, 1.5], [4, -0.25]]
 
 
@@ -77,6 +79,8 @@ def test_a_mark_is_decimal_where_the_table_shows_it(text, value):
         ("a,b\n1,5,2,5", "line 2: expected 2 cells.*semicolons"),
         ("a b\n1 2\n3", "line 3: expected 2 cells"),
         ("a,b\n\n5 mm,2", "line 3, column 'a': '5 mm' is not a number"),
+        ("a,b\n(0.5),2", "If it is negative, write -0.5"),
+        ("a;b;c\n1,234;1,234.5;0,5", "1,234 is ambiguous"),
         ("a,b\n1_0,2", "'1_0' is not a number"),
         ("a,b\n,2", "line 2, column 'a': the cell is empty"),
         ('b,a\n1,2\n"3,4', "line 3: a quotation mark is never closed"),
@@ -245,3 +249,8 @@ def test_workbooks_that_cannot_be_read(workbook, monkeypatch):
     monkeypatch.setattr(tables, "MAX_BYTES", 1000)
     with pytest.raises(SimoptError, match="unpacks to more than"):
         read_table(path)
+
+
+def test_a_table_pasted_from_a_chat_a_terminal_or_a_fixed_width_export(table_of):
+    table = table_of("```csv\nnote,gro\u0308\u00dfe\npad\0\0,\x1b[32m1.5\x1b[0m\n```\n", "größe")
+    assert table.numbers(["größe"]).tolist() == [[1.5]] and table.lines == [3]

@@ -13,7 +13,7 @@ from typing import Any
 import yaml
 
 from simopt.errors import SimoptError
-from simopt.files.text import read_text
+from simopt.files.text import read_text, undecorated
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 32
@@ -23,6 +23,7 @@ MAX_VALUES = 100_000
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _NUMBER = re.compile(rf"[-+]?(?:{_DIGITS}(?:\.[0-9]*)?|\.[0-9]+)(?P<exponent>[ed][-+]?[0-9]+)?")
+_JSON_COMMENT = re.compile(r"""("(?:[^"\\\n]|\\.)*+"?|'[^'\n]*'?)|(?<![^\s,])(?://.*|/\*[\s\S]*?(?:\*/|\Z))""")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _INFINITIES = {".inf": math.inf, "+.inf": math.inf, "-.inf": -math.inf}
 _TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "seq", "map")}
@@ -35,7 +36,10 @@ def read_config(path: str | os.PathLike[str], verbatim: Collection[str] = ()) ->
     key in ``verbatim``, in any letter case, a value or the items of a list stay text as written. So do the
     values of a mapping whose key is there as ``key.*``.
     """
-    text = read_text(path, MAX_BYTES).replace("\xa0", " ")
+    text = undecorated(read_text(path, MAX_BYTES)).replace("\xa0", " ")
+    uncommented = _JSON_COMMENT.sub(lambda match: match[1] or "\n" * match[0].count("\n"), text)
+    if re.match(r'\s*\{\s*"', uncommented):  # JSON, to which editors allow comments to be added
+        text = uncommented
     text = "\n".join(line.rstrip(" \t") for line in text.split("\n"))
     try:
         documents = _Builder(yaml.parse(text, _LOADER), str(path), verbatim).documents()

@@ -3,6 +3,8 @@
 import math
 import re
 
+from simopt.files.text import FULL_WIDTH
+
 _PLAIN = re.compile(r"([-+]?(?:\d+(?:[.,]\d+|\.)?|[.,]\d+))(?:[edq]([-+]?\d+))?")
 _FORTRAN = re.compile(r"([-+]?\d?\.\d+)([-+]\d{3})")  # a three-digit exponent displaces the letter
 _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([,. '’])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?")
@@ -20,7 +22,7 @@ _AMBIGUOUS = {
     "f": ("femto, or in C a plain number", (-15, 0)),
     "F": ("farads, or in SPICE femto", (0, -15)),
 }
-_SIGNS = str.maketrans("−\xa0\u202f\u2009", "-   ")
+_SIGNS = str.maketrans("−\xa0\u202f\u2009", "-   ") | FULL_WIDTH
 
 
 def parse_number(cell: str) -> float | None:

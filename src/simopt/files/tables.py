@@ -4,6 +4,7 @@ import csv
 import math
 import os
 import re
+import unicodedata
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -18,7 +19,7 @@ from simopt.errors import SimoptError, warn
 from simopt.files.headers import SPACES, Header, find_header, guard, is_filler, split, unguard
 from simopt.files.numbers import could_be_thousands, parse_number, parse_prefixed, prefix_advice
 from simopt.files.summary_rows import summary_rows
-from simopt.files.text import read_text
+from simopt.files.text import read_text, undecorated
 from simopt.files.workbook import UNCOMPUTED, is_workbook, read_sheets
 
 MAX_BYTES = 500_000_000
@@ -87,7 +88,7 @@ class Table:
 
     def _matches(self, name: str) -> list[int]:
         """Letter case decides only between columns that differ in nothing else."""
-        names, name = self._header.names, name.strip()
+        names, name = self._header.names, _composed(name.strip())
         exact = [column for column, own in enumerate(names) if own == name]
         return exact or [column for column, own in enumerate(names) if own.casefold() == name.casefold()]
 
@@ -153,6 +154,10 @@ class Table:
         for mark in ",.":
             doubtful = rf"(?m)^[^\S\n]*({could_be_thousands(mark)})[^\S\n]*$"
             if mark in text and not self._is_decimal(mark) and (match := re.search(doubtful, text)):
+                if self._groups_thousands(mark):
+                    cells = [cell.replace(mark, "") if re.fullmatch(doubtful, cell) else cell for cell in cells]
+                    text = "\n".join(cells)
+                    continue
                 raise fault(
                     text.count("\n", 0, match.start()),
                     f"{match[1]} is ambiguous, as {mark!r} may mark decimals or thousands. "
@@ -166,7 +171,9 @@ class Table:
             if (value := parse_number(cell)) is None and (value := parse_prefixed(cell)) is None and cell.strip():
                 if cell == UNCOMPUTED:
                     raise fault(row, f"the cell holds {cell}. Open the workbook in a spreadsheet and save it.")
-                plain = f"{cell.strip()!r:.60} is not a number. Write one like 1.5e-3, with no unit."
+                plain = f"{cell.strip()!r:.60} is not a number. Write one like -1.5e-3, with no unit."
+                if signed := re.fullmatch(r"\s*(?:\(([\d.,]+)\)|([\d.,]+)-)\s*", cell):
+                    plain = f"{cell.strip()} is not a number. If it is negative, write -{signed[1] or signed[2]}."
                 raise fault(row, prefix_advice(cell) or plain)
             if value is None and not empty_is_nan:
                 raise fault(row, "the cell is empty. Fill it in, or remove the row.")
@@ -179,6 +186,12 @@ class Table:
         if mark == ",":
             return "." not in self._marks and (semicolons or "," in self._marks)
         return "," not in self._marks and (self._printed or not semicolons or "." in self._marks)
+
+    def _groups_thousands(self, mark: str) -> bool:
+        """Whether a cell such as 1,234.5 or 1,234,567 shows that ``mark`` separates thousands, and none denies it."""
+        other = "." if mark == "," else ","
+        grouped = rf"\0 *{could_be_thousands(mark)}(?:(?:[{mark}]\d{{3}})+(?:[{other}]\d+)?|[{other}]\d+) *\0"
+        return mark not in self._marks and bool(re.search(grouped, _JOINT.join(["", *self._rows, ""])))
 
     @cached_property
     def _marks(self) -> set[str]:
@@ -202,7 +215,7 @@ def read_table(path: str | os.PathLike[str], expected: Sequence[str] = (), sheet
     elif sheet is not None and Path(path).is_file():
         raise SimoptError(f"{path} is not an Excel workbook, so it has no sheet {sheet!r}. Leave out the sheet.")
     else:
-        table = parse_table(read_text(path, MAX_BYTES), str(path), expected)
+        table = parse_table(undecorated(read_text(path, MAX_BYTES)), str(path), expected)
     table.drop_summaries()
     return table
 
@@ -232,14 +245,19 @@ def parse_table(text: str, source: str, expected: Sequence[str] = (), *, printed
     In text that a program ``printed``, lines that are not rows of numbers are log lines. The caller should
     check the number of rows.
     """
-    lines = text.split("\n")
-    header = find_header(lines, expected)
+    lines = _composed(text).split("\n")
+    header = find_header(lines, list(map(_composed, expected)))
     if header is None:
         names = f", such as {','.join(expected)!s:.200}" if expected else ""
         raise SimoptError(f"{source} has no header. Put a line of column names above the numbers{names}.")
     if len(header.names) > MAX_COLUMNS:
         raise SimoptError(f"{source} has {len(header.names):,} columns; the limit is {MAX_COLUMNS:,}. Use fewer.")
     return Table(lines, header, source, printed)
+
+
+def _composed(text: str) -> str:
+    """An accented letter is one character, also where macOS stored two."""
+    return unicodedata.normalize("NFC", text)
 
 
 def write_table(path: str | os.PathLike[str], names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from pathlib import Path
 
 from simopt.errors import SimoptError
@@ -18,6 +19,12 @@ _MARKS = (
 _ZEROS = {"0111": "utf-32-le", "1110": "utf-32-be", "0101": "utf-16-le", "1010": "utf-16-be"}
 _AS_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF-", b"\x89HDF", b"\x93NUMPY", b"{\\rtf")
+_PADDING = re.compile(r"(?<=[^\0])\0+(?=[\s,;\"]|$)")  # C and Fortran fill fixed-width text with NULs
+_CONTROL = re.compile(r"[\x00-\x06\x0e-\x19]")
+_COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
+_FENCE = re.compile(r"(?m)^```[\w+-]*[ \t]*$")
+FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+"""A table for ``str.translate``, from the wide letters and digits of East Asian keyboards to ASCII."""
 
 
 def read_text(path: str | os.PathLike[str], limit: int) -> str:
@@ -49,9 +56,24 @@ def decode(data: bytes, source: str) -> str:
             raise SimoptError(f"{source} begins as {marked.upper()} but is damaged. Save it again.") from None
         text = data.decode(errors="surrogateescape").translate(_AS_WINDOWS)
     text = text.replace("\ufeff", "").rstrip("\x1a")  # marks of joined files, and the end mark of DOS
+    if "\0" in text and not _CONTROL.search(unpadded := _PADDING.sub("", text)):
+        text = unpadded
     if "\0" in text or data.startswith(_SIGNATURES):
         raise SimoptError(f"{source} is not plain text. Save it as text, or from a spreadsheet as CSV or .xlsx.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def undecorated(text: str) -> str:
+    """``text`` without a terminal's colours, or the fence of a code block that was copied with it. Lines stay."""
+    text = _COLOUR.sub("", text) if "\x1b" in text else text
+    return _FENCE.sub("", text) if text.lstrip().startswith("```") else text
+
+
+def is_legacy(path: str | os.PathLike[str]) -> bool:
+    """Whether a text file is in some code page, which ``decode`` can only take for Windows-1252."""
+    data = Path(path).read_bytes()
+    unicode = _wide(data) or any(data.startswith(mark) for mark, _ in _MARKS)
+    return not unicode and data.decode(errors="ignore").encode() != data
 
 
 def _wide(data: bytes) -> str | None:

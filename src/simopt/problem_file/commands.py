@@ -13,7 +13,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from simopt.errors import SimoptError, unknown, warn
-from simopt.files.text import read_text
+from simopt.files.text import is_legacy, read_text
 from simopt.problem import Space
 from simopt.problem_file.locators import read_locators
 from simopt.problem_file.section import Section
@@ -172,7 +172,10 @@ def _templates(section: Section) -> dict[str, str]:
     sources = [(name, section.folder / source) for name, source in _sources(section, "templates")]
     pairs = _distinct(section, "templates", [(name or place(source), source) for name, source in sources])
     with section.blame("templates"):
-        return {name: read_text(source, MAX_TEMPLATE_BYTES) for name, source in pairs.items()}
+        texts = {name: read_text(source, MAX_TEMPLATE_BYTES) for name, source in pairs.items()}
+    for source in filter(is_legacy, pairs.values()):
+        warn(f"{source} is not in UTF-8, so it was read as Windows-1252. If that is wrong, save it as UTF-8.")
+    return texts
 
 
 def _copies(section: Section) -> dict[str, str]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from simopt.errors import SimoptError, unknown, warn
 from simopt.files.numbers import parse_prefixed, prefix_advice
+from simopt.files.text import FULL_WIDTH
 from simopt.problem.arrays import as_count, as_number
 
 
@@ -117,7 +118,7 @@ class Section:
 
     def word(self, key: str, choices: Sequence[str]) -> str:
         """One of ``choices``; the first if the key is absent."""
-        word = self.text(key).casefold() if key in self else choices[0]
+        word = self.text(key).translate(FULL_WIDTH).casefold() if key in self else choices[0]
         if word not in choices:
             raise self.fault(str(unknown(key, word, choices)))
         return word
@@ -134,6 +135,7 @@ class Section:
 def quantity(value: Any, what: str) -> float:
     """A number, which may be written as ``10k`` or ``4.7n``. ``what`` names it in the error."""
     if isinstance(value, str):
+        value = value.translate(FULL_WIDTH)
         if (number := parse_prefixed(value)) is not None:
             return number
         if advice := prefix_advice(value):

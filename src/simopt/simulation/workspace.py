@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from simopt.errors import OutputError, SimoptError
-from simopt.files.text import read_text
+from simopt.files.text import read_text, undecorated
 from simopt.files.workbook import is_workbook, read_sheets
 from simopt.problem import Array
 
@@ -75,14 +75,16 @@ class Workspace:
         if size(file) > limit:
             raise OutputError(f"{source} is larger than the limit of {limit:,} bytes. Write less.")
         try:
-            return "\n".join(read_sheets(file, limit).values()) if is_workbook(file) else read_text(file, limit), source
+            return "\n".join(read_sheets(file, limit).values()) if is_workbook(file) else undecorated(
+                read_text(file, limit)
+            ), source
         except SimoptError:
             raise OutputError(f"{source} cannot be read: expected text, got binary data. Print text.") from None
 
     def _tail(self, stream: str) -> str:
         with self.stream(stream).open("rb") as file:
             file.seek(max(size(self.stream(stream)) - _TAIL_BYTES, 0))
-            return file.read(_TAIL_BYTES).decode(errors="replace").strip()
+            return undecorated(file.read(_TAIL_BYTES).decode(errors="replace")).strip()
 
     def ending(self, *streams: str) -> str:
         """How those of ``streams`` end that are not empty, on lines of their own."""
