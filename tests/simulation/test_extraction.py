@@ -106,6 +106,14 @@ def test_patterns_and_names(where, value):
     assert find(REPORT, **where) == value
 
 
+def test_reading_below_a_heading():
+    text = "FEED  POINT\n1 9\nFEED  POINT\ntag real\n1 2.5\nloss = 3\nCURRENTS\nseg real\n1 7\n2 8\nloss = 4"
+    assert find(text, after="feed point", column=2) == find(text, after="feed point", column="real") == 2.5
+    assert find(text, after="feed point", name="loss") == find(text, after="feed point", pattern=r"= (\d)") == 3
+    with pytest.raises(OutputError, match="does not have the text 'POWER'"):
+        find(text, after="POWER", column=1)
+
+
 def test_nested_json():
     text = '{"run": {"loss": 0.5, "curve": [3, 1, 2]}}'
     assert find(text, name="run.loss") == 0.5 and find(text, name="run.curve.1") == 1

@@ -35,17 +35,18 @@ class Block:
         return [cell.replace(",", ".") if self.delimiter == ";" and "." not in cell else cell for cell in cells]
 
 
-def find_column(text: str, column: str | int) -> list[Block]:
+def find_column(text: str, column: str | int, headed: bool = False) -> list[Block]:
     """The tables that have ``column``, a header's name or a place from 1, in the order of the text.
 
     A table goes on across warnings, and across the repeats of its header on each page. A header that follows
-    other text begins a new table.
+    other text begins a new table. A text that is ``headed`` begins just above the wanted table.
     """
     lines = text.split("\n")
     blocks = list(_by_place(lines, column - 1) if isinstance(column, int) else _by_name(lines, column))
     blocks = [block for block in blocks if column in block.names] or blocks  # letter case decides between T and t
     # Two log lines can look like a table of one row, with text in it.
-    blocks = [block for block in blocks if len(block.rows) > 1 or all(map(_is_number, block.rows[0]))] or blocks
+    if not headed:
+        blocks = [block for block in blocks if len(block.rows) > 1 or all(map(_is_number, block.rows[0]))] or blocks
     for block in blocks:
         for index in reversed(summary_rows(["\0".join(row) for row in block.rows], "\0")):
             del block.rows[index], block.lines[index]

@@ -5,7 +5,7 @@ import re
 from simopt.problem_file.section import Section, spelt
 from simopt.simulation.extraction import TABLES, TAKES, Locator
 
-_KEYS = ("file", "name", "pattern", "column", "take", "skip", "table", "error")
+_KEYS = ("file", "after", "name", "pattern", "column", "take", "skip", "table", "error")
 
 
 def output_names(simulator: Section) -> tuple[str, ...]:
@@ -59,12 +59,13 @@ def _locator(named: Section, name: str) -> Locator:
     error = section.text("error") if "error" in section else None
     return Locator(
         section.inner_path("file") if "file" in section else None,
+        section.text("after") if "after" in section else None,
         section.text("name") if "name" in section else None,
         _pattern(section) if "pattern" in section else None,
         _column(section) if "column" in section else None,
         section.word("take", list(TAKES)) if "take" in section else None,
         _skip(section),
-        section.word("table", list(TABLES)),
+        section.word("table", list(TABLES)) if "table" in section else None,
         error and (spelt(error, list(named.values)) or error),
     )
 

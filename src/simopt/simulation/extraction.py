@@ -45,28 +45,30 @@ class Locator:
 
     Attributes:
         file: In the run's folder; None for the program's usual output.
+        after: A heading. Only what follows its last occurrence is read, and there the first value or table counts.
         name: The name that it is printed under.
         pattern: A regular expression. Its group, or without one the whole match, is the number.
         column: A name in a table's header, or a place from 1.
         take: One of ``TAKES``, for the values found. None is the last, or in a batch a column's row per sample.
         skip: How many values to leave out at the beginning; below 1, which share of them.
-        table: One of ``TABLES``, for a log with several tables that have the column.
+        table: One of ``TABLES``, for a log with several tables that have the column. None is the last.
         error: The output that is this one's standard error.
     """
 
     file: str | None = None
+    after: str | None = None
     name: str | None = None
     pattern: str | None = None
     column: str | int | None = None
     take: str | None = None
     skip: float = 0
-    table: str = "last"
+    table: str | None = None
     error: str | None = None
 
     @property
     def plain(self) -> bool:
         """Whether any of the forms that ``read_printout`` knows will do."""
-        return self.pattern is None and self.column is None and self.take is None and not self.skip
+        return not (self.after or self.pattern or self.column or self.take or self.skip)
 
 
 Open = Callable[[str | None], tuple[str, str]]
@@ -138,6 +140,8 @@ def _printed(names: Sequence[str], text: str) -> list[str]:
 def _find(name: str, locator: Locator, text: str, source: str, rows: int | None) -> tuple[Any, str]:
     """An output and where it was. ``rows`` is the number of samples of a batch."""
     missing = f"{source} is missing {name}"
+    if locator.after:
+        text = _below(locator.after, text, missing)
     if locator.column is not None:
         values, place = _in_column(locator, text, source, missing)
     else:
@@ -150,7 +154,7 @@ def _find(name: str, locator: Locator, text: str, source: str, rows: int | None)
     skipped = int(locator.skip) if locator.skip >= 1 else math.floor(locator.skip * len(values) + 1e-9)
     if skipped >= len(values):
         raise SimoptError(f"{missing}: it has {len(values)} value(s), and skip leaves out {skipped}. Skip fewer.")
-    kept, take = values[skipped:], locator.take or "last"
+    kept, take = values[skipped:], locator.take or ("first" if locator.after and not locator.column else "last")
     if not place:
         place = quote(text, cells[skipped if take == "first" else -1])
     if locator.take is None and locator.column is not None and rows is not None:
@@ -166,20 +170,29 @@ def _find(name: str, locator: Locator, text: str, source: str, rows: int | None)
         return TAKES[take](kept), place + how
 
 
+def _below(heading: str, text: str, missing: str) -> str:
+    """``text`` with all up to the end of the last ``heading`` blanked, so that lines keep their numbers."""
+    found = list(re.finditer(r"[ \t]+".join(map(re.escape, heading.split())), text, re.IGNORECASE))
+    if not found:
+        raise SimoptError(f"{missing}: it does not have the text {heading!r}, which `after` names.")
+    return "\n" * text.count("\n", 0, found[-1].end()) + text[found[-1].end() :]
+
+
 def _in_column(locator: Locator, text: str, source: str, missing: str) -> tuple[Array, str]:
     assert locator.column is not None
     try:
-        blocks = find_column(text, locator.column)
+        blocks = find_column(text, locator.column, headed=bool(locator.after))
     except SimoptError as error:
         raise SimoptError(f"{source}: {error}. Print its numbers apart, and in every column.") from None
     if not blocks:
         if isinstance(locator.column, str) and (names := column_names(text)[:50]):
             raise SimoptError(f"{missing}. {unknown('column', locator.column, names)}")
         raise SimoptError(f"{missing}: it has no table with a column {locator.column!r} and rows of numbers.")
-    chosen = blocks[TABLES[locator.table]]
+    table = locator.table or ("first" if locator.after else "last")
+    chosen = blocks[TABLES[table]]
     values = np.array([to_number(cell, source) for block in chosen for cell in block.cells])
-    which = f"{'all' if locator.table == 'all' else f'the {locator.table} of'} {len(blocks)} tables, "
-    lines = f"lines {chosen[0].lines[0]} to {chosen[-1].lines[-1]}"
+    which = f"{'all' if table == 'all' else f'the {table} of'} {len(blocks)} tables, "
+    lines = f"line{'s' * (len(values) > 1)} {chosen[0].lines[0]}" + f" to {chosen[-1].lines[-1]}" * (len(values) > 1)
     return values, f"column {locator.column}, {which if len(blocks) > 1 else ''}{lines}"
 
 
