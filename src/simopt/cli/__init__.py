@@ -10,6 +10,7 @@ from simopt.simulation.signals import Terminated, ending_cleanly
 # command -> its module in this package, and its line in the help
 COMMANDS = {
     "init": ("folders", "write a working problem file and a small simulator to edit"),
+    "check": ("check", "try a problem file in a few runs, and say what to change"),
     "optimize": ("optimize", "optimise a problem file or a built-in problem within a budget"),
     "report": ("folders", "draw what a run found, as RUN_DIR/report.html"),
     "export": ("folders", "write a run's history as CSV"),
