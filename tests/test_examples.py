@@ -1,3 +1,4 @@
+import importlib.util
 import json
 import runpy
 import shutil
@@ -106,3 +107,49 @@ def test_optimize_the_slab(slab, tmp_path):
     assert result["feasible"] and 0.94 * polyethylene + 2.5 * panel <= 15.001
     best = min(slab_dose((15 - 2.5 * s) / 0.94, s, cells=60) for s in np.linspace(0.05, 0.5, 10))
     assert slab_dose(polyethylene, panel) < 1.25 * best
+
+
+ENGINES = {
+    "ngspice_filter": "ngspice",
+    "lammps_solid": "lmp",
+    "ciw_clinic": "ciw",
+    "swmm_pond": "swmm",
+    "gillespy2_epidemic": "gillespy2",
+}
+
+
+def reference_of(example):
+    if not (shutil.which(ENGINES[example]) or importlib.util.find_spec(ENGINES[example])):
+        pytest.skip(f"the real engine {ENGINES[example]} is not installed")
+    return runpy.run_path(str(EXAMPLES / example / "reference.py"))
+
+
+@pytest.mark.parametrize(
+    ("example", "samples"),
+    [("ngspice_filter", 20), ("lammps_solid", 5), ("ciw_clinic", 40), ("gillespy2_epidemic", 300)],
+)
+def test_an_engine_agrees_with_its_reference(example, samples):
+    reference, space = reference_of(example), read_problem(EXAMPLES / example).space
+    assert reference["BASELINE"].items() <= space.named(space.start).items()
+    found = evaluate(EXAMPLES / example, list((space.named(space.start) | reference["BEST"]).values()), samples)
+    error = found.losses.std(ddof=1) / np.sqrt(samples)
+    assert not found.failures and found.value == pytest.approx(
+        reference["truth"](**reference["BEST"])[0], abs=4 * error
+    )
+
+
+def test_the_pond_s_report_agrees_with_swmm_s_own_totals():
+    reference, found = reference_of("swmm_pond"), evaluate(EXAMPLES / "swmm_pond", [400, 0.2], 4)
+    expected = np.array([reference["storm"](400, 0.2, rain) for rain in found.x[:, 0]])
+    assert expected[:, 0].max() > 0.05
+    np.testing.assert_allclose(found.constraints + np.array([0.05, 0.1]), expected, atol=6e-4)  # it has three decimals
+    assert reference["truth"](**reference["BASELINE"])[1] and reference["truth"](**reference["BEST"])[1]
+
+
+@pytest.mark.parametrize("example", ENGINES)
+def test_optimize_on_a_real_engine(example):
+    reference_of(example)
+    measure = runpy.run_path(str(EXAMPLES / "measure.py"))
+    result = measure["optimise"](example, seed=0)
+    gap, feasible = measure["scorer"](example)(result["params"])
+    assert result["feasible"] and feasible and not result["failures"] and gap < measure["PASS_MARK"]
