@@ -13,8 +13,11 @@ AMPLE_EVENTS = 10
 """Fewer rare events than this show neither how often they come nor how large they can be."""
 RARE = 0.2
 """Samples that differ from the usual value are events if they are at most this share."""
-AMPLE_TAIL = 4.0
+AMPLE_TAIL = 2.5
 """The least effective number of events, n / skewness², for which a skewed mean's interval is trusted."""
+UNDERSTATEMENT = 1.7
+"""A sample that lacks the largest values of a long tail shows too little skewness, and too low a mean. This factor
+on the skewness was set by simulating lognormal and Pareto samples."""
 CLEAR_SKEWNESS = 3.0
 """Standard errors from zero at which a skewness is more than chance."""
 FEWEST_FOR_SHAPE = 5
@@ -43,13 +46,14 @@ class Tails:
     """What other samples, at nearby designs, have shown of the noise.
 
     Attributes:
-        skewness: Theirs, pooled.
+        skewness, deviation: Their pooled skewness, if it is more than chance, and their standard deviation.
         falls, rises: The size of the largest rare event below and above the usual value.
         share: One over the number of those samples.
         floor, ceiling: Limits that every sample of the run has kept.
     """
 
     skewness: float = 0.0
+    deviation: float = 0.0
     falls: float = 0.0
     rises: float = 0.0
     share: float = 0.0
@@ -67,7 +71,7 @@ def interval(samples: Array, level: float | None = None, confidence: float = 0.9
     tail = (1 - confidence) / 2
     if level is not None:
         return _of_quantile(samples, level, tail)
-    found = _allow_for_unseen(_of_mean(samples, tail, tails.skewness), samples, tail, tails)
+    found = _allow_for_unseen(_of_mean(samples, tail, tails), samples, tail, tails)
     floor, ceiling = tails.floor, tails.ceiling
     if len(samples) >= FEWEST_FOR_LIMIT:
         floor, ceiling = (
@@ -99,7 +103,7 @@ def _of_quantile(samples: Array, level: float, tail: float) -> Interval:
     return Interval(float(low), float(high), not math.isfinite(high - low))
 
 
-def _of_mean(samples: Array, tail: float, skewness_nearby: float) -> Interval:
+def _of_mean(samples: Array, tail: float, tails: Tails) -> Interval:
     count, least, greatest = len(samples), float(samples.min()), float(samples.max())
     if not differ(least, greatest):
         return Interval(least, greatest)
@@ -117,9 +121,15 @@ def _of_mean(samples: Array, tail: float, skewness_nearby: float) -> Interval:
     skewness = float(np.mean(deviations**3) / np.mean(deviations**2) ** 1.5)
     chance = math.sqrt(6 * max(count - 2, 1) / ((count + 1) * (count + 3)))  # a Gaussian sample's skewness
     own = skewness if count >= FEWEST_FOR_SHAPE and abs(skewness) > chance else 0.0
-    down, up = (_stretch(max(side * own, side * skewness_nearby), count, tail) for side in (-1, 1))
-    clear = max(abs(skewness) * (abs(skewness) > CLEAR_SKEWNESS * chance), 0.0)
-    return Interval(mean - down * student * error, mean + up * student * error, sparse or count < AMPLE_TAIL * clear**2)
+    nearby = float(np.clip(tails.deviation / math.sqrt(count), error, 2 * error))
+    down, up = (
+        _stretch(UNDERSTATEMENT * max(side * own, side * tails.skewness), count, tail)
+        * (nearby if side * tails.skewness > 0 else error)
+        for side in (-1, 1)
+    )
+    clear = abs(skewness) > CLEAR_SKEWNESS * chance
+    too_few = sparse or (clear and count < AMPLE_TAIL * skewness**2) or count < tails.skewness**2
+    return Interval(mean - down * student, mean + up * student, too_few)
 
 
 def _binomial(events: int, count: int, tail: float) -> tuple[float, float]:

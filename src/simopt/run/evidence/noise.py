@@ -99,6 +99,7 @@ class Noise:
         signed = self._samples >= FEWEST_FOR_SIGN and differ(self._least, self._greatest)
         return Tails(
             skewness if abs(skewness) * math.sqrt(count / 6) > 3 else 0.0,
+            math.sqrt(squares / max(count, 1)),
             -min(jumps),
             max(jumps),
             1 / sum(digest.count for digest in near),
