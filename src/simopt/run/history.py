@@ -100,7 +100,7 @@ class History:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.meter = problem, Meter(problem)
         self.noise, self.feasibility = Noise(), Feasibility(len(problem.constraints))
-        self.flatness = Flatness(problem.objective.level)
+        self.flatness = Flatness()
         self.referee = Referee(problem.objective, self.noise, self.feasibility)
         self.steps: list[Step] = []
         self.counts: Counter[Kind] = Counter()
