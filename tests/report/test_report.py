@@ -1,59 +1,99 @@
+import json
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import simopt
 from simopt.report import write_report
-from simopt.report.insight import insight
+from simopt.report.designs import Designs
+from simopt.report.insight import Insight
 from simopt.run.stored import StoredRun
-
-NASTY = '<script>alert("x")</script> $\\frac{$ 温度'
 
 
 class Page(HTMLParser):
+    """The text that a reader sees, and the data that the plots are drawn from."""
+
     def __init__(self, path):
         super().__init__()
-        self.tags, self.text = [], ""
-        self.feed(path.read_text(encoding="utf-8"))
+        self.text, self.data, self.inside = "", None, None
+        self.feed(Path(path).read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
+        self.inside = dict(attributes).get("id", tag)
 
     def handle_data(self, data):
-        self.text += data
+        if self.inside == "data" and data.strip():
+            self.data = json.loads(data)
+        elif self.inside not in ("script", "style"):
+            self.text += data + " "
 
 
-def simulate(psi, x, rng):
-    if psi[0] > 2.3:
-        raise ValueError(NASTY)
-    return 5 - 4 * psi[0] ** 2 - 0.5 * psi[1] ** 2 + 0.1 * rng.standard_normal(len(x))
+def insight_of(folder):
+    run = StoredRun.read(folder)
+    return Insight.of(run.space, Designs.of(run), run.recommended)
 
 
-@pytest.fixture(scope="module")
-def finished(tmp_path_factory):
-    folder, start = tmp_path_factory.mktemp("run"), {NASTY: 2, "weak": 2, "idle": 1, "fixed": 1}
-    bounds, constraints = [(-3, 3)] * 3 + [(1, 1)], [lambda psi, y: 0.5 - psi[1]]
-    options = {"maximize": True, "outputs": [NASTY], "max_designs": 80, "run_dir": folder}
-    return folder, simopt.minimize(simulate, start, bounds, constraints=constraints, **options)
-
-
-def test_the_page_is_whole_offline_and_users_text_stays_text(finished):
+def test_the_page_opens_with_the_result_beside_the_start(finished, nasty):
     folder, result = finished
-    page = Page(write_report(folder))
-    assert all(f"{number:.6g}" in page.text for number in (result.value, *result.interval, *result.psi))
-    assert f"ValueError: {NASTY}" in page.text
-    assert "better than the start, which gave -1" in page.text
-    assert not {"script", "link", "a", "iframe"} & {tag for tag, _ in page.tags}
-    assert [attributes["src"][:22] for tag, attributes in page.tags if tag == "img"] == ["data:image/png;base64,"] * 6
+    text = Page(write_report(folder)).text
+    assert all(f"{number:.6g}" in text for number in (result.value, *result.interval, *result.psi))
+    assert text.index("95% interval") < text.index("Recommended design") < text.index("Progress")
+    assert "against -1" in text
+    assert f"ValueError: {nasty}" in text
 
 
-def test_the_slices_are_the_objective_s(finished):
-    found = insight(StoredRun.read(finished[0]))
-    assert [each.name for each in found.slices] == [NASTY, "weak", "idle"]
-    first = found.slices[0]
-    assert first.mean == pytest.approx(-4 * (first.values**2 - first.best**2), abs=0.05 * first.effect)
-    assert np.corrcoef(found.predicted, found.simulated)[0, 1] > 0.99
+def test_the_slices_are_the_objective_s_and_importance_covers_the_constraint(finished, nasty):
+    slices = {each.parameter.name: each for each in insight_of(finished[0]).slices}
+    assert list(slices)[-1] == "idle"
+    strong = slices[nasty]
+    assert strong.change == pytest.approx(4 * (strong.values**2 - strong.best**2), abs=0.05 * strong.effects[0])
+    assert slices["weak"].effects[1] > 20 * strong.effects[1]
+    assert strong.room(0.25)[[0, -1]] == pytest.approx([-0.25, 0.25], abs=0.1)
+    assert slices["weak"].room(0.25)[0] == pytest.approx(0.5, abs=0.03)
+
+
+def test_an_infeasible_run_recommends_nothing_and_gives_the_limit_in_its_own_units(cli):
+    Path("model.py").write_text("def run(psi, x, rng):\n    return {'cost': psi[0], 'heat': 80 + psi[0]}")
+    problem = {
+        "parameters": {"gap": {"start": 2, "bounds": [1, 3]}},
+        "simulator": {"function": "model:run"},
+        "objective": {"minimize": "cost"},
+        "constraints": [{"output": "heat", "max": 75}],
+        "budget": {"samples": 20},
+    }
+    Path("problem.yaml").write_text(json.dumps(problem))
+    cli("optimize", "--config", "problem.yaml", "--run_dir", "run", status=1)
+    page = Page(write_report(Path("run")))
+    assert "Recommended" not in page.text
+    assert "heat at most 75 81 82 VIOLATED" in " ".join(page.text.split())
+    assert "on a bound of gap" in page.text
+    states = page.data["columns"][page.data["stateColumn"]]
+    assert {states["labels"][state] for state in states["values"]} == {"infeasible"}
+
+
+def test_categories_are_modelled_and_drawn_by_name(mixed):
+    metal = next(each for each in insight_of(mixed).slices if each.parameter.name == "metal")
+    assert metal.change == pytest.approx([3, 0, 1.5], abs=0.3)
+    assert Page(write_report(mixed)).data["columns"][1]["labels"] == ["lead", "&lt;b&gt;steel", "tin"]
+
+
+def test_a_calibration_shows_its_fit_and_residuals(calibrated):
+    page = Page(write_report(calibrated))
+    ([fit], [residuals]), times = page.data["figures"][:2], np.linspace(0, 3, 15)
+    _, observed, simulated = (trace["y"] for trace in fit["traces"])
+    assert simulated == pytest.approx(2 * np.exp(-0.7 * times), abs=0.03)
+    assert residuals["traces"][0]["y"] == pytest.approx((np.array(simulated) - observed) / 0.02, abs=1e-3)
+
+
+@pytest.mark.parametrize(("designs", "advice"), [(16, "is likely to help"), (150, "is unlikely")])
+def test_it_says_whether_more_budget_would_help(tmp_path, designs, advice):
+    def simulate(psi, x, rng):
+        return float(np.sum(np.arange(1, 6) * (psi - 1) ** 2))
+
+    simopt.minimize(simulate, [-2] * 5, [(-3, 3)] * 5, max_designs=designs, deterministic=True, run_dir=tmp_path)
+    assert f"More budget {advice}" in Page(write_report(tmp_path)).text
 
 
 @pytest.mark.parametrize("calls", [0, 1, 4])
@@ -72,7 +112,19 @@ def test_a_flat_run_is_drawn(tmp_path):
 
 def test_an_exact_start_has_no_error_from_rounding(tmp_path):
     simopt.minimize(lambda psi, x, rng: np.full(len(x), 9.36 * psi[0] ** 2), [2], max_designs=12, run_dir=tmp_path)
-    assert "which gave 37.44 on" in Page(write_report(tmp_path)).text
+    assert "against 37.44 at the start" in Page(write_report(tmp_path)).text
+
+
+def test_runs_are_ranked_only_where_the_noise_allows(cli):
+    for name, offset in (("first", 0), ("twin", 0), ("worse", 3)):
+        options = {"max_samples": 300, "max_designs": 4, "seed": len(name), "run_dir": name, "method": "cma_es"}
+        simopt.minimize(
+            lambda psi, x, rng, offset=offset: offset + rng.normal(size=len(x)) + 5 * (psi[0] != 0), [0], **options
+        )
+    cli("report", "worse", "first")
+    assert "first is the best by more than the noise" in Page("comparison.html").text
+    cli("report", "first", "twin", "--out", "both.html")
+    assert "level within the noise" in Page("both.html").text
 
 
 def test_a_problem_s_own_pictures_are_shown(cli, tmp_path):

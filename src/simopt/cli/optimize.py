@@ -44,10 +44,16 @@ def main(command: str, arguments: list[str]) -> int:
 
 
 def _parser() -> Parser:
-    parser = Parser("optimize", "Optimise within a budget, then check the recommended design on fresh samples.")
+    parser = Parser(
+        "optimize",
+        "Optimise within a budget, then check the recommended design on fresh samples.",
+        "simopt optimize --config demo/problem.yaml --run_dir runs/demo --workers 4",
+    )
     which = parser.add_mutually_exclusive_group(required=True)
     which.add_argument("--config", type=Path, metavar="FILE", help="a problem file, as `simopt init` writes")
-    which.add_argument("--problem", metavar="NAME", help=f"one of: {', '.join(testbed.NAMES)}")
+    which.add_argument(
+        "--problem", metavar="NAME", help=f"a built-in problem, to try things on: {', '.join(testbed.NAMES)}"
+    )
     parser.add_argument(
         "--method",
         default="auto",

@@ -38,7 +38,9 @@ class Plots:
             columns.append({"name": label(parameter.name), "values": values, **labels})
         columns.append({"name": f"<b>{label(self.objective.name)}</b>", "values": self.values})
         for constraint, values in zip(self.constraints, designs.constraints.T, strict=True):
-            columns.append({"name": label(constraint.quantity or constraint.name), "values": constraint.measured(values)})
+            columns.append(
+                {"name": label(constraint.quantity or constraint.name), "values": constraint.measured(values)}
+            )
         columns += [
             {"name": "samples spent", "values": designs.spent},
             {"name": "samples", "values": designs.samples},
@@ -68,7 +70,11 @@ class Plots:
         result, (spent, estimates) = self.run.result, path(self.run)
         needed = [*estimates, *((result.value, *result.interval) if result else ())]
         markers, limits = self._over_time(self._value, self.values, needed)
-        line = {"name": "nearest to the recommendation", "mode": "lines", "line": {"color": style.INK, "shape": "hv", "width": 1.5}}
+        line = {
+            "name": "nearest to the recommendation",
+            "mode": "lines",
+            "line": {"color": style.INK, "shape": "hv", "width": 1.5},
+        }
         extra = [line | {"x": spent, "y": estimates, "hoverinfo": "skip"}, *check_marker(self.run)]
         x, name = axis("samples spent"), self.objective.name
         figures = {"linear": figure([*markers, *extra], x, axis(name, range=limits))}
@@ -82,11 +88,17 @@ class Plots:
         """Each parameter of the simulated designs, and of the recommendation, against the samples spent."""
         run, figures = self.run, {}
         calls = [run.calls[index] for index in np.unique(np.linspace(0, len(run.calls) - 1, 100).astype(int))]
-        spent, psi = [0, *(c["samples"] for c in calls)], np.array([run.space.start, *(c["recommended"] for c in calls)])
+        spent, psi = (
+            [0, *(c["samples"] for c in calls)],
+            np.array([run.space.start, *(c["recommended"] for c in calls)]),
+        )
         for index in self.order:
             parameter = run.space.parameters[index]
             line = {"x": spent, "y": psi[:, index], "name": "recommendation", "mode": "lines", "hoverinfo": "skip"}
-            traces = [*self.markers(self._spent, index), line | {"line": {"color": style.INK, "shape": "hv", "width": 1.5}}]
+            traces = [
+                *self.markers(self._spent, index),
+                line | {"line": {"color": style.INK, "shape": "hv", "width": 1.5}},
+            ]
             y = style.parameter_axis(parameter, self.designs.psi[:, index])
             figures[parameter.name] = figure(traces, axis("samples spent"), y, 300)
         return figures
@@ -98,7 +110,9 @@ class Plots:
             values = constraint.measured(self.designs.constraints[:, index])
             traces, limits = self._over_time(self._value + 1 + index, values, [constraint.limit])
             y = axis(constraint.quantity or constraint.name, range=limits)
-            figures[constraint.name] = figure(traces, axis("samples spent"), y, 300, shapes=[style.rule(constraint.limit)])
+            figures[constraint.name] = figure(
+                traces, axis("samples spent"), y, 300, shapes=[style.rule(constraint.limit)]
+            )
         return figures
 
     def parallel_coordinates(self) -> Figure:
@@ -118,7 +132,9 @@ class Plots:
         rows = np.unique(np.linspace(0, len(designs) - 1, MOST_LINES).astype(int))
         ranked = [row for row in rows[np.argsort(-designs.values[rows])] if designs.states[row] == FEASIBLE]
         groups = [(state, style.MARKERS[state]["color"], rows[designs.states[rows] == state]) for state in STATES[1:]]
-        groups += zip(("worst quarter", "", "", "best quarter"), SHADES, np.array_split(np.array(ranked, int), 4), strict=True)
+        groups += zip(
+            ("worst quarter", "", "", "best quarter"), SHADES, np.array_split(np.array(ranked, int), 4), strict=True
+        )
         traces = [
             {
                 "x": [place for _ in members for place in (*places, None)],
@@ -145,7 +161,16 @@ class Plots:
             for row, height in marks:
                 value = float(numbers[row, place])
                 text = label(number(parameter.shown(value) if parameter else value, 3), 12)
-                notes.append({"x": place, "y": height, "text": text, "showarrow": False, "font": {"size": 10}, "bgcolor": "white"})
+                notes.append(
+                    {
+                        "x": place,
+                        "y": height,
+                        "text": text,
+                        "showarrow": False,
+                        "font": {"size": 10},
+                        "bgcolor": "white",
+                    }
+                )
         names = [label(name, 14) for name in (*(p.name for p in parameters), self.objective.name)]
         x = axis("", tickvals=places, ticktext=names, gridcolor=style.GREY, range=[-0.3, len(places) - 0.7])
         return figure(traces, x, {"visible": False, "range": [-0.1, 1.1]}, 420, annotations=notes)

@@ -1,0 +1,69 @@
+import shutil
+
+import pytest
+
+from simopt.report import write_report
+
+PATIENCE = 120_000  # milliseconds, for a busy machine
+DRAWN = "[...document.querySelectorAll('.plot')].every(plot => plot.querySelector('.main-svg'))"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    if (chromium := shutil.which("chromium")) is None:
+        pytest.skip("chromium is not installed")
+    quiet = ["--disable-gpu", "--disable-background-networking", "--disable-component-update", "--disable-sync"]
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=chromium, args=quiet)
+
+
+@pytest.fixture
+def show(browser):
+    """Opens a page, and afterwards holds that it made no request and logged no error."""
+    context, complaints = browser.new_context(offline=True), []
+
+    def open_page(path, width=1100):
+        page = context.new_page()
+        page.set_default_timeout(PATIENCE)
+        page.set_viewport_size({"width": width, "height": 900})
+        page.on("console", lambda message: message.type == "error" and complaints.append(message.text))
+        page.on("pageerror", complaints.append)
+        page.on("request", lambda request: request.url == path.as_uri() or complaints.append(request.url))
+        page.goto(path.as_uri())
+        while not page.evaluate(DRAWN):
+            assert not complaints
+        return page
+
+    yield open_page
+    context.close()
+    assert not complaints
+
+
+def test_hovering_gives_a_design_s_values_and_users_text_stays_text(show, finished, nasty):
+    page = show(write_report(finished[0]))
+    point = page.locator(".plot").first.locator(".scatterlayer .point").nth(70)
+    point.scroll_into_view_if_needed()
+    point.hover(force=True)
+    tooltip = page.locator(".hovertext").first.text_content()
+    assert all(words in tooltip for words in (nasty[:30], "weak: ", "idle: ", "state: "))
+    assert page.title().startswith("simopt report")
+    assert page.locator("img, .plot .main-svg a").count() == 0
+    assert {"infeasible", "failed"} <= set(page.locator(".plot").first.locator(".legendtext").all_text_contents())
+
+
+def test_any_two_parameters_can_be_chosen_and_a_narrow_screen_needs_no_scrolling_sideways(show, mixed):
+    page = show(write_report(mixed), width=380)
+    across, up = page.locator("#contours select").all()
+    across.select_option("metal")
+    up.select_option("rate")
+    assert page.locator("#contours .xtick text").all_text_contents() == ["lead", "<b>steel", "tin"]
+    assert page.locator("#contours .ytitle").text_content() == "rate"
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
+
+
+def test_a_calibration_and_a_comparison_are_drawn(show, calibrated, mixed, tmp_path):
+    assert "observed" in show(write_report(calibrated)).locator(".legendtext").all_text_contents()
+    page = show(write_report(calibrated, mixed, out=tmp_path / "both.html"))
+    assert page.locator(".legendtext").all_text_contents() == [calibrated.name, mixed.name]
+    assert "different objectives" in page.locator(".verdict").text_content()
