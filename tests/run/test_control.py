@@ -1,6 +1,8 @@
 """Watching a run, ending it early, and keeping many workers busy."""
 
 import heapq
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -89,6 +91,17 @@ def test_a_parallel_run_keeps_to_its_budget_and_counts_truly(samples, designs, w
     assert len({tuple(job.psi) for job in told}) == optimizer.result.designs <= (designs or samples)
 
 
+def test_workers_stay_busy_and_fast_samples_do_not_bias_the_value():
+    def simulate(psi, x, rng):
+        return float(0.1 * psi @ psi + rng.standard_normal())
+
+    optimizer = simopt.Optimizer([-2, 2], BOX, max_samples=1_500, parallel=16)
+    _, busy = on_a_clock(optimizer, 16, lambda output: np.exp(output / 2), simulate)
+    result = optimizer.result
+    assert busy > 0.75
+    assert result.value == pytest.approx(0.1 * result.psi @ result.psi, abs=0.25)
+
+
 def test_a_parallel_run_that_is_killed_repeats_no_finished_job(tmp_path):
     rng, told = np.random.default_rng(0), []
     for jobs in (40, 95, 25, np.inf):
@@ -97,3 +110,25 @@ def test_a_parallel_run_that_is_killed_repeats_no_finished_job(tmp_path):
     result = optimizer.result
     assert len({job.id for job in told}) == len(told) == result.samples <= 180
     assert (result.value < 0.3, result.warnings) == (True, [])
+
+
+def test_a_straggler_of_the_search_holds_up_neither_the_search_nor_the_check():
+    over, runs = threading.Event(), []
+
+    def simulate(psi, x, rng):
+        runs.append(mine := object())
+        if len(runs) >= 20 and runs[19] is mine:
+            assert over.wait(30)
+        return noisy(psi, x, rng)
+
+    with ThreadPoolExecutor(4) as pool:
+        result = simopt.minimize(simulate, [-2, 2], BOX, max_samples=120, parallel=4, executor=pool)
+        over.set()
+    assert (result.failures, result.samples, result.value < 0.5) == (0, len(runs), True)
+
+
+@pytest.mark.parametrize(("parallel", "times"), [(None, 1), (40, 0)])
+def test_idle_workers_are_mentioned_once(capsys, parallel, times):
+    with ThreadPoolExecutor(40) as pool:
+        simopt.minimize(noisy, [-2, 2], BOX, max_samples=60, executor=pool, parallel=parallel)
+    assert capsys.readouterr().err.count("--parallel 40") == times
