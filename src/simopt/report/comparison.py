@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from simopt.report import style
 from simopt.report.markup import Page, number, say, span, table, warnings
@@ -84,7 +85,7 @@ def _designs(runs: dict[str, StoredRun]) -> str:
 
 
 def _progress(runs: dict[str, StoredRun], page: Page) -> str:
-    traces = []
+    traces: list[dict[str, Any]] = []
     for (name, run), colour in zip(runs.items(), itertools.cycle(style.PALETTE), strict=False):
         spent, values = path(run)
         traces.append(

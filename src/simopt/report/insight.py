@@ -62,7 +62,7 @@ class Insight:
         working = designs.rows(designs.states != FAILED)
         with np.errstate(invalid="ignore", divide="ignore"):  # an earlier row may be below a log scale's zero
             points = space.to_design(working.psi)
-        usable = np.isfinite(points).all(axis=1)
+        usable = np.flatnonzero(np.isfinite(points).all(axis=1))
         self.space, self.best, self._designs = space, space.to_design(psi), points[usable]
         working = working.rows(usable)
         columns = np.c_[working.values, working.constraints[:, :MOST_CONSTRAINTS]].T
@@ -79,7 +79,8 @@ class Insight:
 
     def _encode(self, designs: Array) -> Array:
         space = self.space
-        hot = [np.abs(designs[:, [index]] - space.levels[index]) < 0.5 for index in np.flatnonzero(space.categorical)]
+        listed = (each for each in zip(designs.T, space.levels, space.categorical, strict=True) if each[2])
+        hot = [np.abs(np.subtract.outer(column, np.asarray(levels))) < 0.5 for column, levels, _ in listed]
         return np.hstack([designs[:, ~space.categorical], *(columns / np.sqrt(2) for columns in hot)])
 
     def predict(self, designs: Array) -> Array:

@@ -111,7 +111,7 @@ def contours(run: StoredRun, insight: Insight, plots: Plots) -> dict[str, Any]:
 def agreement(run: StoredRun, insight: Insight) -> Figure:
     simulated, predicted = (run.objective.sign * values for values in insight.validation)
     ends = [simulated.min(), simulated.max()]
-    traces = [
+    traces: list[dict[str, Any]] = [
         {"x": ends, "y": ends, "mode": "lines", "line": {"color": style.GREY, "width": 1}, "hoverinfo": "skip"},
         {
             "x": simulated,

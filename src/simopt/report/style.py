@@ -81,6 +81,6 @@ def robust_range(values: Array, needed: Sequence[float]) -> list[float] | None:
     values, kept = values[np.isfinite(values)], [value for value in needed if np.isfinite(value)]
     if not len(values):
         return None
-    low, high = min([*kept, np.quantile(values, 0.1)]), max([*kept, np.quantile(values, 0.9)])
+    low, high = min([*kept, float(np.quantile(values, 0.1))]), max([*kept, float(np.quantile(values, 0.9))])
     low, high = max(min([values.min(), *kept]), 2 * low - high), min(max([values.max(), *kept]), 2 * high - low)
     return [low - 0.06 * (high - low), high + 0.06 * (high - low)] if high > low else None

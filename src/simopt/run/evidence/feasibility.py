@@ -25,7 +25,7 @@ class Feasibility:
         if len(means) > 1 and self._opposite.any():
             self._largest = np.maximum(self._largest, np.abs(means))
             self._opposite &= np.abs(means + means[:, None]) <= 1e-9 * self._largest
-            self.tolerances = self.equalities * np.maximum(EQUALITY_SHARE * self._largest, EQUALITY_FLOOR)
+            self.tolerances = np.where(self.equalities, np.maximum(EQUALITY_SHARE * self._largest, EQUALITY_FLOOR), 0)
 
     @property
     def equalities(self) -> NDArray[np.bool_]:
