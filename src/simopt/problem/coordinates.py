@@ -47,6 +47,7 @@ class Coordinates:
         self._whole = np.array([p.integer and not p.values for p in free])
         self._any_discrete = bool(self.discrete.any())
         self._log = np.array([p.log and not p.values for p in free])
+        self._any_log = bool(self._log.any())
         self._unit = np.array([p.unit for p in free])
         self._limits = np.array([[p.low, p.high] for p in free], dtype=np.float64).T
         self._limits[0, self._whole & self._log] = np.maximum(self._limits[0, self._whole & self._log], 1)
@@ -117,7 +118,8 @@ class Coordinates:
 
         Without ``clip``, a design from elsewhere may stay outside the bounds and between the levels.
         """
-        psi = np.tile(self.start, (*np.shape(design)[:-1], 1))
+        psi = np.empty((*np.shape(design)[:-1], len(self.start)))
+        psi[:] = self.start
         psi[..., self.free] = self._numbers(design, clip)
         return psi
 
@@ -132,13 +134,15 @@ class Coordinates:
     def _numbers(self, design: Array, clip: bool = True) -> Array:
         start, change = self.start[self.free], design * self._unit
         moved = start + change
-        moved[..., self._log] = start[self._log] * np.exp(np.clip(change[..., self._log], -600, 600))
+        if self._any_log:
+            moved[..., self._log] = start[self._log] * np.exp(np.clip(change[..., self._log], -600, 600))
         if self._any_discrete:
             nearest = np.where(self._whole, np.rint(moved) + 0.0, moved)
             for index, (places, listed) in self._listed.items():
                 at = np.asarray(design)[..., index]
                 nearest[..., index] = listed[np.searchsorted((places[1:] + places[:-1]) / 2, at)]
-                moved[..., index] = _interpolate(at, places, listed)
+                if not clip:
+                    moved[..., index] = _interpolate(at, places, listed)
             if clip:
                 moved = nearest
             else:

@@ -1,48 +1,70 @@
 """The nearest design that meets the known constraints.
 
-Continuous coordinates are projected by SLSQP (Kraft 1988). Discrete ones are chosen by mixed-integer linear
-programs over the linearised constraints, with the continuous ones solved again after each, as in outer
+Continuous coordinates are projected by SLSQP (Kraft 1988). Discrete ones are chosen by branch and bound
+over the linearised constraints, with the continuous ones solved again after each, as in outer
 approximation (Duran and Grossmann 1986). Both are local: where they fail, a walk from a valid design takes over.
 """
 
 import warnings
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import optimize
 
 from simopt.problem.arrays import Array, Mask
-from simopt.problem.region import Region
+from simopt.problem.branching import Linearised
+from simopt.problem.region import NEAR, Region
 
-ITERATIONS = 60
+ITERATIONS = 40
 NEWTON_STEPS = 6
 MARGIN = 8
 """Inequalities are aimed at from this many slacks inside, so that they hold however the user's code rounds."""
-LINEARISATIONS = 6
-MAX_NODES = 500
-"""Bounds the work of one integer program. A limit on time would make runs irreproducible."""
-TANGENTS = np.concatenate([sign * 0.05 * 2.0 ** np.arange(9) for sign in (-1, 1)])
-"""Where the integer program's piecewise linear cost touches the squared distance."""
-BISECTIONS = 30
+LINEARISATIONS = 8
+BISECTIONS, RESTORED_BISECTIONS = 30, 4
+"""Halvings of a step of the walk: few where each must be brought back on to an equality."""
 SEARCH_POINTS, SEARCH_STARTS = 4_096, 24
 """The random designs that are tried, and how many of them are projected, before a region is called empty."""
 
 
 def project(region: Region, target: Array, begin: Array | None = None) -> Array | None:
-    """A valid design near ``target``, looked for from ``begin``; None if none was found."""
+    """A valid design near ``target``, looked for from ``begin``; None if none was found.
+
+    Categories are changed one at a time, each time where that mends most, while a nearer design is possible.
+    """
     box = region.box
-    design = box.round(target if begin is None else begin)
-    found = [_slide(region, target, design)]
-    if box.discrete.any():
-        seen = set()
-        for _ in range(LINEARISATIONS):
-            if (chosen := _choose_levels(region, target, design)) is None or chosen.tobytes() in seen:
-                break
-            seen.add(chosen.tobytes())
-            found.append(_slide(region, target, design := chosen))
-            if found[-1] is not None:
-                break
-    return nearest(region, target, [design for design in found if design is not None])
+    design, found = box.round(target if begin is None else begin), []
+    for changes in range(int(box.categorical.sum()) + 1):
+        found += _with_categories_held(region, target, design)
+        if not box.categorical.any() or (found and distances(region, target, np.array(found)).min() < changes + 1):
+            break
+        others = box.neighbours(design)
+        others = others[(others != design)[:, box.categorical].any(axis=1)]
+        breaches = (region.breaches(region.values(np.vstack([design, others]))) / region.scale).sum(axis=1)
+        if not breaches.argmin():
+            break
+        design = others[breaches.argmin() - 1]
+    return nearest(region, target, found)
+
+
+def _with_categories_held(region: Region, target: Array, design: Array) -> list[Array]:
+    box, found, seen = region.box, [], set()
+    if not (box.discrete & ~box.categorical).any():
+        return [slid] if (slid := _slide(region, target, design)) is not None else []
+    for _ in range(LINEARISATIONS):
+        if not np.isfinite(values := region.values(design)).all():
+            break
+        model, levels = Linearised(region, design, values), design[box.discrete].tobytes()
+        if levels not in seen and model.solvable(held=box.discrete):
+            seen.add(levels)
+            if (slid := _slide(region, target, design)) is not None:
+                found.append(slid)
+                if len(found) > 1 or box.discrete.all():
+                    break
+                model = Linearised(region, design := slid, region.values(slid))
+        chosen = model.nearest(target)
+        if chosen is None or np.array_equal(chosen, design) or (found and chosen[box.discrete].tobytes() in seen):
+            break
+        design = chosen
+    return found
 
 
 def nearest(region: Region, target: Array, designs: list[Array] | Array) -> Array | None:
@@ -68,9 +90,13 @@ def walk(region: Region, target: Array, valid: Array) -> Array:
     box, goal = region.box, region.box.round(target)
     for moving in (~box.categorical, *np.eye(box.dimension, dtype=bool)):
         origin, reached, failed = valid, 0.0, 2.0
-        for _ in range(BISECTIONS // (3 if region.equal.any() else 1)):
+        tried = {valid.tobytes()}
+        for _ in range(RESTORED_BISECTIONS if region.equal.any() else BISECTIONS):
             share = (reached + failed) / 2
             design = box.round(np.where(moving, origin + share * (goal - origin), origin))
+            if design.tobytes() in tried:  # down to neighbouring levels
+                break
+            tried.add(design.tobytes())
             design = _restore(region, design) if region.equal.any() else design
             if region.holds(design) and distances(region, target, design) <= distances(region, target, valid):
                 valid, reached = design, share
@@ -111,7 +137,7 @@ def _slide(region: Region, target: Array, design: Array) -> Array | None:
         return box.clip(whole)
 
     # A row that the continuous coordinates cannot change would make SLSQP's subproblem singular.
-    slopes = region.slopes(design, moving)
+    slopes = region.slopes(design) * moving
     norms = np.linalg.norm(slopes, axis=1)
     scale = np.maximum(norms, 1e-3 * np.minimum(region.scale, np.where(norms > 0, 1e3 * norms, np.inf)))
     equal = _independent(slopes, region.equal)
@@ -119,7 +145,7 @@ def _slide(region: Region, target: Array, design: Array) -> Array | None:
         {
             "type": kind,
             "fun": lambda point, rows=rows: -np.clip(region.values(placed(point)) / scale, -1e9, 1e9)[rows],
-            "jac": lambda point, rows=rows: -(region.slopes(placed(point), moving) / scale[:, None])[rows][:, moving],
+            "jac": lambda point, rows=rows: -(region.slopes(placed(point)) / scale[:, None])[rows][:, moving],
         }
         for kind, rows in (("eq", equal), ("ineq", ~region.equal))
         if rows.any()
@@ -153,16 +179,18 @@ def _independent(slopes: Array, rows: Mask) -> Mask:
 def _restore(region: Region, design: Array) -> Array:
     """Newton steps of least norm on the continuous coordinates, on to the equalities and inside the inequalities."""
     box = region.box
-    moving, active = ~box.discrete, region.equal.copy()
+    moving, active, before = ~box.discrete, region.equal.copy(), np.inf
     for _ in range(NEWTON_STEPS):
         values = region.values(design)
         if not moving.any() or not np.isfinite(values).all():
             break
-        slack = region.slack(design)
+        if (breach := (region.breaches(values) / region.scale).sum()) > max(0.9 * before, NEAR):  # no way in
+            break
+        slack, before = region.slack(design), breach
         if (np.where(region.equal, np.abs(values) - slack / 100, values) <= 0).all() and region.holds(design):
             break
         active |= values > -slack
-        slopes = region.slopes(design, moving)[active]
+        slopes = region.slopes(design)[active] * moving
         norms = np.linalg.norm(slopes, axis=1)
         norms[norms == 0] = np.inf
         wanted = -(values + MARGIN * slack * ~region.equal)[active]
@@ -170,60 +198,3 @@ def _restore(region: Region, design: Array) -> Array:
         design = box.clip(moved)
         moving = moving & (design == moved)
     return design
-
-
-def _choose_levels(region: Region, target: Array, design: Array) -> Array | None:
-    """The design nearest to ``target`` under the constraints as linearised at ``design``.
-
-    The variables are a move for each continuous or integer coordinate, its cost, and a binary for each listed value.
-    """
-    box, values = region.box, region.values(design)
-    if not np.isfinite(values).all():
-        return None
-    listed = np.array([bool(p.values) for p in box.varying])
-    whole, count = box.discrete[~listed], int((~listed).sum())
-    up, down, psi = box.shift(design, 1), box.shift(design, -1), box.to_psi(design)[box.free]
-    length = np.where(box.discrete, np.where(up > design, up - design, design - down), 1.0)[~listed]
-    ends = np.array([[max(p.low, 1) if p.log else p.low, p.high] for p in box.varying]).T - psi
-    low, high = np.where(box.discrete, ends, [box.low - design, box.high - design])[:, ~listed]
-
-    owners = np.array([index for index in np.flatnonzero(listed) for _ in box.varying[index].values], dtype=int)
-    options = np.tile(design, (len(owners), 1))
-    for index in np.flatnonzero(listed):
-        options[owners == index, index] = box.levels[index]
-    effects = (region.values(options) - values).T
-    allowed = np.asarray(np.isfinite(effects).all(axis=0))
-    effects[:, ~allowed] = 0
-
-    def rows(moves: ArrayLike, costs: ArrayLike, picks: ArrayLike, height: int) -> Array:
-        parts = ((moves, count), (costs, count), (picks, len(owners)))
-        return np.hstack([np.broadcast_to(part, (height, width)) for part, width in parts])
-
-    linear = rows(region.slopes(design, ~listed)[:, ~listed] * length, 0, effects, len(values))
-    norms = np.abs(linear).max(axis=1)
-    norms[norms == 0] = region.scale[norms == 0]
-    limit = -values / norms - 1e-4 * region.rows.strict
-    offset = (design - target)[~listed]
-    constraints = [
-        optimize.LinearConstraint(linear / norms[:, None], np.where(region.equal, limit, -np.inf), limit),
-        *(optimize.LinearConstraint(rows(0, 0, owners == index, 1), 1, 1) for index in np.flatnonzero(listed)),
-        *(
-            optimize.LinearConstraint(rows(np.diag(-2 * at * length), np.eye(count), 0, count), at * (2 * offset - at))
-            for at in (TANGENTS if count else ())
-        ),
-    ]
-    solution = optimize.milp(
-        rows(0, 1, distances(region, target, options) - distances(region, target, design), 1)[0],
-        constraints=constraints,
-        integrality=rows(whole, 0, 1, 1)[0],
-        bounds=optimize.Bounds(rows(low, 0, 0, 1)[0], rows(high, np.inf, allowed, 1)[0]),
-        options={"node_limit": MAX_NODES, "mip_rel_gap": 1e-2},
-    )
-    if solution.x is None:
-        return None
-    moves = np.zeros(box.dimension)
-    moves[~listed] = solution.x[:count]
-    chosen = box.shift(np.where(box.discrete, design, design + moves), np.rint(moves))
-    for pick in np.flatnonzero(solution.x[2 * count :] > 0.5):
-        chosen[owners[pick]] = options[pick, owners[pick]]
-    return chosen

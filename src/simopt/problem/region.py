@@ -21,7 +21,9 @@ class Region:
 
     def __init__(self, box: Coordinates, requirements: Sequence[Requirement]) -> None:
         self.box = box
-        around = np.vstack([np.zeros(box.dimension), np.eye(box.dimension), -np.eye(box.dimension)])
+        self._last: tuple[bytes, Array] = b"", np.empty(0)
+        steps = np.eye(box.dimension if requirements else 1, box.dimension)
+        around = np.vstack([np.zeros(box.dimension), steps, -steps])
         self.rows = Rows(requirements, box.to_psi(around))
         self.equal = self.rows.equal
         values = self.values(around)
@@ -38,24 +40,28 @@ class Region:
     def breaches(self, values: Array) -> Array:
         return np.where(self.equal, np.abs(values), np.maximum(values, 0))
 
-    def slopes(self, design: Array, among: Mask | None = None) -> Array:
+    def slopes(self, design: Array) -> Array:
         """(rows, dimension) at one rounded design, by forward differences: to the next level, if there are levels.
 
-        Coordinates that are not ``among`` those wanted, and categories, get zero.
+        Categories get zero. Solvers ask at one design several times in a row, so the last answer is kept.
         """
-        box = self.box
-        wanted = np.flatnonzero(~box.categorical if among is None else among & ~box.categorical)
-        step = DIFFERENCE * np.maximum(1, np.abs(design))
-        up, down = box.clip(design + step), box.clip(design - step)
+        known, slopes = self._last
+        if known != design.tobytes():
+            self._last = known, slopes = design.tobytes(), self._differences(design)
+        return slopes.copy()
+
+    def _differences(self, design: Array) -> Array:
+        box, step = self.box, DIFFERENCE * np.maximum(1, np.abs(design))
+        to = np.where(design + step <= box.high, design + step, box.clip(design - step))
         if box.discrete.any():
-            up, down = (np.where(box.discrete, box.shift(design, s), near) for s, near in ((1, up), (-1, down)))
-        to = np.where(np.where(box.discrete, up > design, up >= design + step), up, down)
+            to = np.where(box.discrete, box.shift(design, np.where(design < box.high, 1, -1)), to)
+        wanted = np.flatnonzero(~box.categorical)
         points = np.tile(design, (len(wanted) + 1, 1))
         points[np.arange(1, len(points)), wanted] = to[wanted]
         values, slopes = self.values(points), np.zeros((len(self.equal), box.dimension))
         with np.errstate(invalid="ignore", divide="ignore"):
             slopes[:, wanted] = (values[1:] - values[0]).T / (to - design)[wanted]
-        return np.nan_to_num(slopes, posinf=0, neginf=0)
+        return np.where(np.isfinite(slopes), slopes, 0)
 
     def slack(self, design: Array) -> Array:
         """By how much rounding alone may break each row at one design."""

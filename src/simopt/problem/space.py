@@ -143,7 +143,7 @@ class Space(Coordinates):
         if self.constrained and self.designs is not None:
             return self.designs[rng.integers(len(self.designs), size=count)]
         low, high = np.nan_to_num([self.low, self.high], neginf=-STEPS_PER_RANGE, posinf=STEPS_PER_RANGE)
-        # The levels at the ends get as wide a share as their neighbours.
+        # The integers at the ends get as wide a share as their neighbours.
         low, high = (
             low - (self.shift(low, 1) - self.round(low)) / 2,
             high + (self.round(high) - self.shift(high, -1)) / 2,
@@ -151,6 +151,8 @@ class Space(Coordinates):
         found = np.empty((0, self.dimension))
         for _ in range(1 if self._region.equal.any() else REJECTION_ROUNDS):
             drawn = self.round(rng.uniform(low, high, (count, self.dimension)))
+            for index, (places, _) in self._listed.items():
+                drawn[:, index] = rng.choice(places, count)
             valid = self.valid(drawn)
             found = np.vstack([found, drawn[valid]])
             if len(found) >= count:
