@@ -39,6 +39,21 @@ def test_a_callback_ends_the_search_and_the_answer_is_still_checked():
     assert result.interval[0] < result.value < result.interval[1] < 1
 
 
+def test_ctrl_c_prints_the_best_design_so_far_and_how_to_resume(tmp_path, capsys):
+    seen = []
+
+    def watch(progress):
+        seen.append(progress)
+        if progress.designs >= 12:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        simopt.minimize(noisy, {"gap": -2, "tilt": 2}, BOX, max_samples=60, callback=watch, run_dir=tmp_path)
+    said = capsys.readouterr().err
+    assert f"gap  = {seen[-1].psi[0]:.6g}" in said
+    assert "To resume" in said
+
+
 def test_a_callback_must_be_a_function():
     with pytest.raises(SimoptError, match="callback must be a function"):
         simopt.minimize(noisy, [0, 0], callback="print")

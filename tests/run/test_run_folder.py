@@ -127,6 +127,7 @@ def test_a_method_that_has_changed_goes_on_from_the_stored_evaluations(tmp_path,
     result = simopt.minimize(after, **RUN | {"max_designs": 60}, run_dir=tmp_path)
     assert before.samples + after.samples == result.samples <= 600
     assert np.abs(result.psi).sum() < 0.5
+    assert any("rebuilt from the stored evaluations" in warning for warning in result.warnings)
 
 
 def test_a_second_process_is_refused_by_name_but_may_read(tmp_path, simopt_process):

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from simopt import testbed
 from simopt.cli.options import Parser, count, positive, problem_options
-from simopt.cli.summary import interruption, summary
 from simopt.problem import Problem
 from simopt.problem_file import open_family
 from simopt.run.driver import drive, open_session
 from simopt.run.methods import METHODS, choose_method
 from simopt.run.result import UNUSABLE, to_json
+from simopt.run.summary import interruption, summary
 
 
 def main(command: str, arguments: list[str]) -> int:
@@ -35,7 +35,7 @@ def main(command: str, arguments: list[str]) -> int:
         try:
             result = drive(session, workers=workers, scheduler=options.scheduler)
         except KeyboardInterrupt:
-            print(interruption(problem, session.snapshot, folder))
+            print(interruption(problem, session.snapshot, folder, command=True))
             raise
         if options.json:
             print(*(f"Warning: {warning}" for warning in result.warnings), sep="\n", end="\n" * bool(result.warnings))

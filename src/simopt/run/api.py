@@ -12,6 +12,7 @@ from simopt.run.arguments import build_problem
 from simopt.run.driver import PathLike, drive, open_session
 from simopt.run.methods import choose_method
 from simopt.run.result import Result
+from simopt.run.summary import interruption
 from simopt.run.threads import one_thread
 from simopt.run.watchers import Callback, Snapshot
 from simopt.simulation.execution import describe
@@ -91,7 +92,7 @@ def minimize(
         deterministic: Whether the same design and inputs always give the same output. By default, it is guessed.
         max_seed: The largest seed that the simulator takes.
         parallel: Keep this many jobs running, and plan from whatever has finished.
-        fidelities: Cheaper models for ``mf_scout``, each ``(simulate, cost)`` with the real simulator's cost 1.
+        fidelities: Cheaper models for ``auto`` or ``mf_scout``, each ``(simulate, cost)`` with the real simulator's cost 1.
         max_samples: A hard limit, the final check included. With no limit at all: 30,000 samples, 300 designs.
         max_designs: A hard limit on distinct designs.
         max_seconds: A limit on wall time, summed over resumptions.
@@ -146,7 +147,11 @@ def minimize(
     session = open_session(problem, budget, choose_method(method, policy), seed, run_dir, warm_start, show, prior)
     if callback is not None:
         session.watchers.append(Callback(callback, session.stop))
-    return drive(session, executor, workers)
+    try:
+        return drive(session, executor, workers)
+    except KeyboardInterrupt:
+        print(interruption(problem, session.snapshot, session.ledger.folder, command=False), file=sys.stderr)
+        raise
 
 
 class Optimizer:

@@ -1,5 +1,6 @@
 """A run's result, or its state when it was interrupted, as text for the terminal."""
 
+import shlex
 import textwrap
 from pathlib import Path
 
@@ -37,15 +38,17 @@ def summary(problem: Problem, result: Result, folder: Path | None) -> str:
     return "\n".join(lines + ([f"Run folder: {folder}"] if folder else []))
 
 
-def interruption(problem: Problem, progress: Snapshot | None, folder: Path | None) -> str:
+def interruption(problem: Problem, progress: Snapshot | None, folder: Path | None, command: bool) -> str:
+    """The best design so far, and how to resume a ``command`` or a call from Python."""
     lines = [""]
     if progress is not None and progress.samples > 1:
         lines += [f"Best design so far, after {progress.samples:,} samples, and not checked:"]
         lines += [*_design(problem, progress.psi), f"{problem.objective.title}: about {progress.value:.6g}"]
     if folder:
-        lines.append(f"Nothing finished is lost. To resume, run the same command with --run_dir {folder}")
+        again = f"run the same command with --run_dir {shlex.quote(str(folder))}" if command else "make the same call"
+        lines.append(f"Nothing finished is lost. To resume, {again}")
     else:
-        lines.append("To be able to resume a run, give it a --run_dir.")
+        lines.append("To be able to resume a run, give it a run_dir.")
     return "\n".join(lines)
 
 
