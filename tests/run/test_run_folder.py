@@ -14,7 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import simopt
 from simopt import SimoptError
-from simopt.methods.auto import ellipsoid
+from simopt.run.methods import Method
 
 RUN = {"start": [2, 1], "bounds": [(-3, 3), (-3, 3)], "max_samples": 600, "max_designs": 30}
 SIMULATOR = """
@@ -123,7 +123,8 @@ def test_a_method_that_has_changed_goes_on_from_the_stored_evaluations(tmp_path,
     before, after = Counted(stop_at=20), Counted()
     with pytest.raises(KeyboardInterrupt):
         simopt.minimize(before, **RUN | {"max_designs": 60}, run_dir=tmp_path)
-    monkeypatch.setattr(ellipsoid, "SHAPE_RATE", 0.1)
+    search = Method.search
+    monkeypatch.setattr(Method, "search", lambda self, problem, rng: search(self, problem, rng.spawn(1)[0]))
     result = simopt.minimize(after, **RUN | {"max_designs": 60}, run_dir=tmp_path)
     assert before.samples + after.samples == result.samples <= 600
     assert np.abs(result.psi).sum() < 0.5

@@ -92,7 +92,7 @@ def minimize(
         deterministic: Whether the same design and inputs always give the same output. By default, it is guessed.
         max_seed: The largest seed that the simulator takes.
         parallel: Keep this many jobs running, and plan from whatever has finished.
-        fidelities: Cheaper models for ``auto`` or ``mf_scout``, each ``(simulate, cost)`` with the real simulator's cost 1.
+        fidelities: Cheaper models for ``auto`` or ``mf_scout``, each ``(simulate, cost)``. A real sample costs 1.
         max_samples: A hard limit, the final check included. With no limit at all: 30,000 samples, 300 designs.
         max_designs: A hard limit on distinct designs.
         max_seconds: A limit on wall time, summed over resumptions.

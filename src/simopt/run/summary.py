@@ -45,7 +45,7 @@ def interruption(problem: Problem, progress: Snapshot | None, folder: Path | Non
         lines += [f"Best design so far, after {progress.samples:,} samples, and not checked:"]
         lines += [*_design(problem, progress.psi), f"{problem.objective.title}: about {progress.value:.6g}"]
     if folder:
-        again = f"run the same command with --run_dir {shlex.quote(str(folder))}" if command else "make the same call"
+        again = f"run the same command with --run_dir {shlex.quote(str(folder))}" if command else "make the same call."
         lines.append(f"Nothing finished is lost. To resume, {again}")
     else:
         lines.append("To be able to resume a run, give it a run_dir.")

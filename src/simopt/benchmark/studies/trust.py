@@ -86,8 +86,7 @@ class _Upgraded(Method):
     """The same method on other random numbers, so that it cannot be replayed."""
 
     def search(self, problem: Any, rng: np.random.Generator) -> Any:
-        rng.random()
-        return super().search(problem, rng)
+        return super().search(problem, rng.spawn(1)[0])
 
 
 def resume(name: str, seed: int) -> dict[str, Any]:
