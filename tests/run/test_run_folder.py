@@ -131,6 +131,25 @@ def test_a_method_that_has_changed_goes_on_from_the_stored_evaluations(tmp_path,
     assert any("rebuilt from the stored evaluations" in warning for warning in result.warnings)
 
 
+@pytest.mark.parametrize("method", ["auto", "cma_es", "scout"])
+def test_a_rebuilt_search_goes_on_at_the_scale_that_it_had_reached(tmp_path, monkeypatch, method):
+    seen, options = [], RUN | {"max_samples": 400, "max_designs": 400, "method": method, "run_dir": tmp_path}
+
+    def simulate(psi, x, rng):
+        seen.append(psi)
+        if len(seen) == 250:
+            raise KeyboardInterrupt
+        return float(np.abs(psi).sum() + 1e-3 * rng.normal())
+
+    with pytest.raises(KeyboardInterrupt):
+        simopt.minimize(simulate, **options)
+    search = Method.search
+    monkeypatch.setattr(Method, "search", lambda self, problem, rng: search(self, problem, rng.spawn(1)[0]))
+    simopt.minimize(simulate, **options)
+    before, after = (np.median(np.abs(part)) for part in (seen[220:250], seen[260:290]))
+    assert after < 3 * before
+
+
 def test_a_second_process_is_refused_by_name_but_may_read(tmp_path, simopt_process):
     with simopt.Optimizer(**RUN, run_dir=tmp_path) as optimizer:
         optimizer.tell(optimizer.ask()[0], 1.5)

@@ -89,5 +89,8 @@ class Descent(PopulationSearch):
             self._adam.momentum = min(MOMENTUM, 1 - 1 / max(1.0, MOMENTUM_SHARE * steps))
             self.apply(self._adam.step(gradient / self._length))
 
+    def resume(self, spread: Array, calls: int) -> None:
+        self._steps = calls
+
     def diagnostics(self) -> dict[str, float]:
         return {"rate": float(self._adam.rate)}

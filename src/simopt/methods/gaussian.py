@@ -54,5 +54,9 @@ class GaussianDescent(Descent):
         self.move(self.centre + shift * np.minimum(1, self.sigma / self._first_sigma))
         self.sigma = np.clip(self.sigma * np.exp(WIDTH_PACE * growth), MIN_SIGMA, max(MAX_SIGMA, self._first_sigma))
 
+    def resume(self, spread: Array, calls: int) -> None:
+        super().resume(spread, calls)
+        self.sigma = np.clip(spread, MIN_SIGMA, max(MAX_SIGMA, self._first_sigma))
+
     def diagnostics(self) -> dict[str, float]:
         return super().diagnostics() | {"sigma": float(self.sigma.mean())}

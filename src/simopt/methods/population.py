@@ -12,6 +12,10 @@ from simopt.problem.arrays import as_count
 from simopt.simulation.records import Evaluation, Request
 
 SCATTERED = 4
+RECENT_CALLS = 3
+"""The calls from which a rebuilt search takes the width of its population."""
+THINNEST = 0.01
+"""As a share of the widest: a coordinate that sat on a bound shows no spread, but must be able to move."""
 
 
 def scatter(space: Space, around: Array, misses: int, count: int, rng: np.random.Generator) -> Array:
@@ -78,7 +82,7 @@ class PopulationSearch(Search):
             return self.requests(designs, self.samples(left))
         requests = self.propose(left)
         if requests and self._wary:
-            requests.append(Request(self.centre, requests[0].x, requests[0].seed))
+            requests.append(Request(self.space.snap(self.centre), requests[0].x, requests[0].seed))
         return requests
 
     def tell(self, evaluations: Sequence[Evaluation]) -> None:
@@ -96,6 +100,22 @@ class PopulationSearch(Search):
             self.relocate(self._proven.design)
         else:
             self._misses += 1
+
+    def rebuild(self, calls: Sequence[Sequence[Evaluation]], recommended: Array) -> None:
+        variances = []
+        for call in calls[-RECENT_CALLS:]:
+            real = [e for e in call if not e.fidelity and ran(e)]
+            self._wary = self._wary or not all(map(works, real))
+            self._prove(real, None)
+            if len({e.design.tobytes() for e in real}) > 2:
+                variances.append(np.var([e.design for e in real], axis=0, ddof=1))
+        self.move(recommended)
+        if variances:
+            spread = np.sqrt(np.mean(variances, axis=0))
+            self.resume(np.maximum(spread, THINNEST * spread.max()), len(calls))
+
+    def resume(self, spread: Array, calls: int) -> None:
+        """Go on after ``calls`` calls, whose last populations had this standard deviation along each coordinate."""
 
     def recommend(self) -> Array:
         return (self._proven.design if self._wary and self._proven else self.centre).copy()

@@ -57,6 +57,7 @@ class CmaEs(PopulationSearch):
         usual = 4 + int(3 * np.log(max(2, self.space.dimension)))
         self._designs = usual if designs is None else as_count(designs, "The option designs", MIN_POPULATION)
         self._strategy: Any = None
+        self._spread: Array | None = None
         self._earlier: Array | None = None
         self._earlier_leads = False
 
@@ -89,6 +90,9 @@ class CmaEs(PopulationSearch):
         super().relocate(design)
         self._strategy = None
 
+    def resume(self, spread: Array, calls: int) -> None:
+        self._spread = spread
+
     def recommend(self) -> Array:
         return self._earlier.copy() if self._earlier is not None and self._earlier_leads else super().recommend()
 
@@ -112,6 +116,8 @@ class CmaEs(PopulationSearch):
         }
         if np.isfinite([low, high]).any():
             options["bounds"] = [low.tolist(), high.tolist()]
+        if self._spread is not None:
+            options["CMA_stds"], self._spread = np.resize(self._spread, len(mean)) / self._sigma, None
         self._strategy = self._cma.CMAEvolutionStrategy(mean, self._sigma, options)
         self._lagrangian = _silent_lagrangian(self._cma, len(mean))
 
