@@ -56,7 +56,7 @@ class ConstrainedBo(Search):
                 point = self._processes.most_promising(self._candidates(), self._incumbent)
             designs = (self._low + point * self._width)[None]
         if self._shared is not None and len(self._shared.x) <= left.samples:
-            return [Request(self.space.clip(design), self._shared.x, self._shared.seed) for design in designs]
+            return [Request(self.space.snap(design), self._shared.x, self._shared.seed) for design in designs]
         # One sample set for the whole run makes the value smooth, but a small one would be overfitted.
         self._asked = self.requests(designs, samples, common=samples >= SHARED_FROM)
         return self._asked

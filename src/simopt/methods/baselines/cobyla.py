@@ -46,7 +46,7 @@ class Cobyla(Search):
         if self._converged:
             return None
         if self._run is not None:
-            return [Request(self.space.clip(self._point), self._first.x, self._first.seed)]
+            return [Request(self.space.snap(self._point), self._first.x, self._first.seed)]
         design = self.recommend()
         if self._misses:
             design = scatter(self.space, design, self._misses, 1, self.rng)[0]
