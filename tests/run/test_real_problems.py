@@ -1,6 +1,7 @@
 """Whole runs on discrete and constrained spaces, calibrations, and the rarer forms of output."""
 
 import csv
+import re
 import shutil
 from pathlib import Path
 
@@ -128,3 +129,13 @@ def test_an_array_of_one_element_is_run_once_for_each_sample(tmp_path):
 def test_a_bad_argument_is_named(arguments, cause):
     with pytest.raises(simopt.SimoptError, match=cause):
         simopt.Optimizer([2, 1], **arguments)
+
+
+def test_the_manual_s_examples():
+    page, names = (Path(__file__).parents[2] / "docs/spaces-and-objectives.md").read_text(encoding="utf-8"), {}
+    for block in re.findall(r"^```python\n(.*?)^```", page, re.MULTILINE | re.DOTALL):
+        exec(block, names)
+    assert names["design"].params == {"layers": 4, "gauge": 1.5, "metal": "steel"}
+    assert names["mixture"].psi == pytest.approx([0.15, 0.5, 0.35], abs=0.01)
+    assert names["fit"].psi == pytest.approx([2, 0.7], abs=0.02)
+    assert names["shield"].psi == pytest.approx([3], abs=0.2)

@@ -32,14 +32,14 @@ def group_series(names: Sequence[str], plain: Collection[str] = ()) -> list[tupl
 
 def match_outputs(outputs: tuple[str, ...], observed: Any, sigma: Any) -> tuple[tuple[str, ...], Any, Any]:
     """The columns of ``y``, those that are matched first, and the observed values and their errors in that order."""
-    if not (isinstance(observed, Mapping) or hasattr(observed, "columns")):
+    if not _has_names(observed):
         size = as_array(observed, "`observed`").size
         matched = outputs if len(outputs) == size else (*series(outputs[0] if outputs else UNNAMED, size), *outputs[1:])
         return matched, observed, sigma
     data = {str(name): as_array(values, f"`observed` for {name}") for name, values in dict(observed).items()}
     if not data:
         raise SimoptError("`observed` is empty. Give the values to match.")
-    if isinstance(sigma, Mapping) or hasattr(sigma, "columns"):
+    if _has_names(sigma):
         errors = {str(name): as_array(values, f"`sigma` for {name}") for name, values in dict(sigma).items()}
         if set(errors) != set(data) or any(errors[name].size not in (1, data[name].size) for name in data):
             raise SimoptError(f"`sigma` must have one error, or one for each value, for each of {list(data)}.")
@@ -47,6 +47,12 @@ def match_outputs(outputs: tuple[str, ...], observed: Any, sigma: Any) -> tuple[
     columns = [c for name, values in data.items() for c in (series(name, values.size) if values.ndim else [name])]
     others = [name for name in outputs if name not in data]
     return (*columns, *others), np.concatenate([values.reshape(-1) for values in data.values()]), sigma
+
+
+def _has_names(data: Any) -> bool:
+    """Whether it is a dict, a data frame, or a pandas series with text labels."""
+    labelled = hasattr(data, "iloc") and all(isinstance(label, str) for label in data.index)
+    return isinstance(data, Mapping) or hasattr(data, "columns") or labelled
 
 
 def measurements(observed: Any, sigma: Any) -> tuple[Array, Array]:
