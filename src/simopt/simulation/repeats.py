@@ -71,7 +71,8 @@ class Repeats:
         """Outputs that depend on inputs are left out: whether they are equal says nothing of the noise."""
         if self.found or job.x.size or (values := _numbers(output, job.samples)) is None:
             return
-        design = self._designs[_key(job)] = self._designs.pop(_key(job), None) or _Design()
+        design = self._designs.pop(_key(job), _Design())
+        self._designs[_key(job)] = design  # now the latest
         if design.counts[trace.copy] < MAX_VALUES:
             design.outputs[trace.copy].append(values[:MAX_VALUES])
             design.counts[trace.copy] += len(values[:MAX_VALUES])
