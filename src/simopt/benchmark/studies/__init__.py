@@ -16,6 +16,7 @@ STUDIES = {
     "ablation": ("efficiency:ablation", "what each feature of auto is worth"),
     "trust": ("trust:trust", "the coverage of intervals, and false alarms"),
     "resuming": ("trust:resuming", "a run that is rebuilt half way against an unbroken one"),
+    "parallel": ("parallel:parallel", "busy workers under uneven run times, and the memory of a long run"),
     "prior": ("memory:memory", "auto with earlier runs as its prior"),
     "applications": ("applications:applications", "the antenna and the muon shield"),
     "engines": ("applications:engines", "those results confirmed in Sionna and Geant4"),
