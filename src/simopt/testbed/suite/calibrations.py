@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from simopt.problem import Array, Objective, Parameter, Problem, Space
-from simopt.problem.objective import series
+from simopt.problem.calibration import series
 from simopt.testbed.suite.task import Noise, Size, Task, apart
 
 Curve = Callable[[Array], Array]
