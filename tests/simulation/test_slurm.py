@@ -41,7 +41,7 @@ PartitionName=main Nodes=node Default=YES MaxTime=60
 """
 NAMESPACE = "hostname localhost && ip link set lo up && ip addr add 127.0.0.2/8 dev lo && echo up && cat"
 MODEL = """
-import os, pathlib, time
+import contextlib, os, pathlib, time
 HERE = pathlib.Path(__file__).parent
 
 def note(*words):
@@ -51,6 +51,9 @@ def note(*words):
 def simulate(psi, x, rng):
     value = float((psi[0] - 1) ** 2 + rng.normal(0, 0.05))
     note("began", value)
+    with contextlib.suppress(FileNotFoundError):
+        (HERE / "straggler").unlink()
+        time.sleep(600)
     time.sleep(float((HERE / "seconds").read_text()))
     note("ended", value)
     return value
@@ -183,6 +186,22 @@ def test_a_run_outlives_expiring_and_cancelled_workers_and_a_killed_driver(study
     assert result["params"]["a"] == pytest.approx(1, abs=0.3) and not result["failures"]
 
 
+def test_a_parallel_run_leaves_a_straggler_behind_and_outlasts_a_refused_replacement(study, slurm, eventually):
+    study.write(seconds=600, samples=60, cores=3)
+    study.command += ["--parallel", "3"]
+    driver = study.start()
+    eventually(lambda: study.runs("began"))
+    slurm("scontrol", "update", "PartitionName=main", "State=DRAIN", check=True)
+    try:
+        slurm("scancel", *slurm.queue())
+        eventually(lambda: "will be asked again" in study.errors())
+    finally:
+        slurm("scontrol", "update", "PartitionName=main", "State=UP", check=True)
+    (study.folder / "straggler").touch()
+    study.pace(0)
+    assert driver.wait(300) == 0 and len(study.stored()) < 60, study.errors()
+
+
 def test_a_wait_in_the_queue_shows_and_ctrl_c_empties_the_queue(study, eventually):
     study.write(jobs=3, job_extra_directives="--begin=now+1hour")
     driver = study.start()
@@ -214,5 +233,6 @@ def test_a_driver_that_meets_its_own_wall_time_is_resumed_by_the_next(study, slu
     eventually(lambda: first not in slurm.queue())
     eventually(lambda: not slurm.queue())
     log = (study.folder / f"slurm-{first}.out").read_text()
+    assert "ExitCode=143:" in slurm("scontrol", "show", "job", first).stdout
     assert "DUE TO TIME LIMIT" in log and "To resume" in log and "Traceback" not in log
     assert json.loads((study.folder / "result").read_text())["samples"] == len(study.stored())
