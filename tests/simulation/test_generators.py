@@ -18,7 +18,7 @@ from simopt.simulation.repeats import are_repeats
 from simopt.simulation.workers import LocalWorkers
 
 MODULE = """
-import functools, os, random, time
+import copy, functools, os, random, time
 import numpy as np
 
 np.random.seed(5)
@@ -33,9 +33,14 @@ def terrain():
 def late():
     return np.random.default_rng(9)
 
+@functools.cache
+def scenario():
+    return np.random.default_rng(6)
+
 def simulate(psi, x, rng):
     time.sleep(0.002)
-    return [[os.getpid(), terrain(), own.random(), np.random.normal(), random.gauss(0, 1), late().random()]]
+    shared = terrain() + copy.deepcopy(scenario()).random()
+    return [[os.getpid(), shared, own.random(), np.random.normal(), random.gauss(0, 1), late().random()]]
 """
 
 
@@ -60,7 +65,7 @@ def sample(simulator, executor, count=40, **options):
 def test_workers_share_what_a_first_run_builds_and_no_noise(pool, tmp_path):
     (tmp_path / "model.py").write_text(MODULE)
     rows, warnings = sample(Function("model:simulate", tmp_path), pool)
-    assert len(set(rows[:, 0])) == 2 and set(rows[:, 1]) == {np.random.default_rng(5).random()}
+    assert len(set(rows[:, 0])) == 2 and set(rows[:, 1]) == {sum(np.random.default_rng(s).random() for s in (5, 6))}
     assert len(set(rows[:, 2:].flat)) == 40 * 4 and not warnings
 
 

@@ -76,7 +76,7 @@ def _perform(parcel: Parcel | Delivery, job: Job, *, original: bool = False, fre
     output, seconds = _simulate(copy.simulator, job)
     streams = copy.generators.end_run(None if copy.is_original else copy.name)
     if fresh and streams and not copy.is_original:
-        return _perform(parcel, job)
+        return _perform(parcel, job, fresh=True)
     return Report(output, seconds, Trace(copy.name, streams))
 
 
@@ -223,7 +223,7 @@ class Dispatcher:
         return [(job, output, seconds)]
 
     def _is_repeat(self, job: Job, trace: Trace, output: Any) -> bool:
-        """Whether the run is void for repeating another. That can befall only the first run of each worker."""
+        """Whether the run is void for repeating another. That can befall only a worker's first runs."""
         if not self._repeats.found and self._repeats.is_repeat(job, trace):
             self._tries[job].repeated += 1
             self._repeats.found = self._tries[job].repeated > MAX_REPEATS

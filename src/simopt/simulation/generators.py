@@ -49,8 +49,11 @@ class OwnGenerators:
         generators = [self._unused.pop(key) for key in drawn]
         streams = list(drawn.values())
         if self._search_again:
-            made = [found for key, found in find_generators().items() if key not in self._all]
-            generators, streams = generators + made, [*streams, *map(_digest, made)]
+            # This run may have drawn from them. They stay as they are until a run is seen to, since one that is only
+            # ever copied, to replay a fixed scenario, must remain the same on every worker.
+            made = {key: found for key, found in find_generators().items() if key not in self._all}
+            self._unused |= made
+            streams += [b"made" + _digest(generator) for generator in made.values()]
         self._search_again, self._all = False, {}
         if branch is not None:
             _branch(generators, branch)
