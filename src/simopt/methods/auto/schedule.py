@@ -8,6 +8,8 @@ FEW_DESIGNS = 100
 """Up to this budget, the whole-box search has all of it."""
 MOST_PARAMETERS = 10
 """Beyond this, a model of the whole box says too little to be worth its designs, unless there are categories."""
+MOST_DISCRETE = 30
+"""The same limit where all parameters have few levels."""
 OPENING_SHARE, OPENING_PER_PARAMETER = 0.3, 12
 """The opening of a larger budget is the lesser of these."""
 FEW_LEVELS = 30
@@ -31,6 +33,8 @@ def opening(problem: Problem, designs: int, guided: bool) -> tuple[int, float]:
     """
     space = problem.space
     coarse = any(p.count <= FEW_LEVELS for p in space.varying)
+    if space.dimension > MOST_DISCRETE and not space.categorical.any():
+        return 0, 1.0
     if not refinable(space):
         return designs, 1.0
     if space.categorical.any() or (coarse and space.dimension <= MOST_PARAMETERS):

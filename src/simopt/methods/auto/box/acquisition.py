@@ -13,6 +13,9 @@ from simopt.problem import Array, Space
 
 DIFFERENCE = 1e-4
 """The step of forward differences, as a share of the box's half width. One prediction takes all of them at once."""
+MOST_ITERATIONS = 15
+MOST_FREE = 50
+"""With more coordinates, differences cost too much, and random candidates have to do."""
 
 
 def log_expected_improvement(gain: Array, deviation: Array) -> Array:
@@ -27,7 +30,9 @@ class Improvement:
     """The logarithm of the expected improvement on the model's ``row`` by more than ``margin``, in scores.
 
     It is weighted by the chance that the constraints hold (Gardner et al. 2014), and is that chance alone if the row
-    is infeasible. Designs that are ``pending`` count as having come out as predicted.
+    is infeasible. Designs that are ``pending`` count as having come out as predicted. Under noise, only as much
+    uncertainty counts as one more evaluation would resolve, as in the knowledge gradient (Frazier et al. 2009). That
+    keeps steps long enough to show a difference.
     """
 
     def __init__(self, model: Model, row: int, pending: Array, margin: float = 0.0) -> None:
@@ -47,6 +52,7 @@ class Improvement:
 
     def unconstrained(self, designs: Array) -> Array:
         change, deviation = self.model.objective.compare(self.model.frame.points(designs), self.row)
+        deviation = deviation**2 / np.sqrt(deviation**2 + self.model.varies[0] * self.model.objective.noise)
         return log_expected_improvement(-change - self.margin, deviation)
 
 
@@ -70,7 +76,7 @@ def climb(
     Both functions take many designs at once. Only the ``free`` coordinates move, and they ignore their levels.
     """
     free = free & (box.half > 0)
-    if not free.any():
+    if not 0 < free.sum() <= MOST_FREE:
         return start
     axes = np.diag(box.half / 3)[free]  # SLSQP's first step has about length 1
     probes = np.vstack([np.zeros(len(start)), 3 * DIFFERENCE * axes])
@@ -94,7 +100,7 @@ def climb(
         method="SLSQP",
         bounds=optimize.Bounds(*(3 * (side - start)[free] / box.half[free] for side in (box.low, box.high))),
         constraints=constraints,
-        options={"maxiter": 10 + len(axes), "ftol": tolerance},
+        options={"maxiter": MOST_ITERATIONS, "ftol": tolerance},
     )
     return np.clip(start + found.x @ axes, box.low, box.high) if np.isfinite(found.x).all() else start
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from simopt.problem import Array, Space
 
@@ -11,7 +12,9 @@ OPEN_REACH = 3.0
 GENEROUS = 20.0
 """A range that is this many times what a parameter would get without bounds may say nothing about its scale."""
 INTERIOR = 0.85
-"""The share of a continuous range in which to look for valleys. A design on a face sees only half as much."""
+"""The share of a continuous range in which to look for valleys. Descents go on to the bounds."""
+VIEW = 0.4
+"""The distance, in half widths, over which a design is taken to show what lies around it."""
 MENDING_ROUNDS = 4
 
 
@@ -57,6 +60,14 @@ class Domain:
     def interior(self, box: Box) -> Box:
         half = np.where(self.continuous, INTERIOR, 1) * box.half
         return Box(box.middle - half, box.middle + half)
+
+    def log_view(self, box: Box, designs: Array) -> Array:
+        """The logarithm of the share of each design's surroundings that is inside ``box``.
+
+        Uncertainty is largest in the corners, but a design there says least about the rest (Siivola et al. 2018).
+        """
+        depths = (1 - np.abs(designs - box.middle) / box.half)[:, self.continuous]
+        return special.log_ndtr(depths / VIEW).sum(axis=1)
 
     def about(self, centre: Array, half: Array) -> Box:
         """A box that holds at least the next level on each side of ``centre``."""

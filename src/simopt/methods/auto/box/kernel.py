@@ -1,6 +1,6 @@
 """The covariance function of the whole-box search, and the priors on its hyperparameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,11 @@ class Hyperprior:
     variances: dict[str, tuple[float, float]]
     additive_length: float
     length: float
+
+    def with_noise_of(self, logs: Array) -> "Hyperprior":
+        """This prior, expecting the noise that another fit found. A few near designs cannot tell noise from signal."""
+        found = dict(zip(SIGNAL + NOISE, logs.tolist(), strict=False))
+        return replace(self, variances=self.variances | {name: (found[name], 1.0) for name in ("white", "offset")})
 
     def moments(self, dimension: int) -> tuple[Array, Array]:
         """The mean and the precision matrix."""

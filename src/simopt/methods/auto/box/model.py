@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from simopt.methods.auto.box.kernel import Hyperprior
+from simopt.methods.auto.box.kernel import NEAR, WHOLE
 from simopt.methods.auto.box.observations import Indices, Table
 from simopt.methods.auto.box.process import Data, Process
 from simopt.problem import Array
@@ -57,6 +57,7 @@ class Model:
         varies: Which of the table's columns are noisy.
         check_samples: About how many samples will judge the constraints in the end.
         logs: By column, the hyperparameters of an earlier fit.
+        whole: The model of the whole box, if this is a local one.
     """
 
     def __init__(
@@ -64,12 +65,13 @@ class Model:
         table: Table,
         ids: Indices,
         frame: Frame,
-        prior: Hyperprior,
         varies: NDArray[np.bool_],
         check_samples: float,
         logs: Mapping[int, Array],
+        whole: "Model | None" = None,
     ) -> None:
-        self.frame, self.varies, self.logs, self._prior = frame, varies, dict(logs), prior
+        self.frame, self.varies, self.logs, self._whole = frame, varies, dict(logs), whole
+        self._units: dict[int, float] = {} if whole is None else dict(whole._units)
         self.table, self.ids, self.failed = table[table.working], ids[table.working], table.designs[~table.working]
         self.points = frame.points(self.table.designs)
         self.objective = self._fit(0, self.table.values[:, 0])
@@ -100,11 +102,15 @@ class Model:
     def _fit(self, column: int, values: Array, threshold: float | None = None) -> Process:
         table, errors = self.table, self.table.covariance(column)
         unmeasured = self.varies[column] * ((table.samples == 1) & (np.diag(errors) == 0)) / table.runs
-        data = Data(self.points, values, errors, unmeasured, table.together, self.frame.categorical, threshold)
+        unit = self._units.setdefault(column, float(np.median(values) - values.min() or np.ptp(values) or 1.0))
+        data = Data(self.points, values, errors, unmeasured, table.together, self.frame.categorical, unit, threshold)
         return self._process(column, data)
 
     def _process(self, column: int, data: Data) -> Process:
-        process = Process(data, self._prior, self.logs.get(column))
+        prior = WHOLE if self._whole is None else NEAR
+        if self._whole is not None and column in self._whole.logs:
+            prior = prior.with_noise_of(self._whole.logs[column])
+        process = Process(data, prior, self.logs.get(column))
         self.logs[column] = process.logs
         return process
 
@@ -129,7 +135,7 @@ class Model:
     def _add_failures(self, table: Table) -> None:
         rates, none = table.failure_rates, np.zeros((len(table), len(table)))
         bound = rates.min() + MORE_FAILURES
-        data = Data(self.frame.points(table.designs), rates, none, none[0], none > 0, self.frame.categorical)
+        data = Data(self.frame.points(table.designs), rates, none, none[0], none > 0, self.frame.categorical, 1.0)
         process = self._process(FAILURES, data)
         self.limits.append(Limit(process, process.score_of(bound), 0.0))
         self.violations += np.maximum(self.table.failure_rates - bound, 0)

@@ -28,6 +28,7 @@ class Data:
         errors: The covariance (n, n) of the values' errors, as far as it was measured.
         unmeasured: For each value, the share that it has of the variance of one run, where that was not measured.
         together: Which pairs of such values shared their random numbers.
+        unit: What the standard deviations of that noise are counted in.
         threshold: A value that the warp must be defined at, beside those seen.
     """
 
@@ -37,6 +38,7 @@ class Data:
     unmeasured: Array
     together: NDArray[np.bool_]
     categorical: NDArray[np.bool_]
+    unit: float
     threshold: float | None = None
 
 
@@ -70,7 +72,7 @@ class Process:
         geometry = self.kernel.geometry(self.points, self.points)
         rough = np.array([np.eye(count), np.diag(self.kernel.norms(self.points) ** 3)])
         shared = data.together * np.sqrt(np.outer(data.unmeasured, data.unmeasured))
-        single = np.array([np.diag(data.unmeasured), shared, shared * geometry[1]]) * (np.median(values) or 1.0) ** 2
+        single = np.array([np.diag(data.unmeasured), shared, shared * geometry[1]]) * (data.unit / self._range) ** 2
         measured = data.errors / self._range / self._range
         for step in range(steps + 1):
             terms, by_lengths = self.kernel.terms(*geometry)

@@ -18,6 +18,8 @@ SPREADS = (0.25, 0.1)
 """Of the rounds that scatter offspring about the best candidates, in the units of the whole model."""
 MOST_LISTED = 600
 """A finite space of up to this many designs has all of them as candidates."""
+MOST_NEIGHBOURS = 60
+"""Of the designs that differ from the best by one level."""
 CAUTION = 1.0
 """The standard deviations by which a step stays inside the modelled constraints."""
 
@@ -41,7 +43,11 @@ class Proposer:
     def explore(self, margin: float) -> Array | None:
         """The design in the whole box with the most expected improvement by more than ``margin``."""
         model, rng, domain = self.survey.whole, self.rng, self.domain
-        score = Improvement(model, int(model.ranking[0]), self.pending, margin)
+        improvement = Improvement(model, int(model.ranking[0]), self.pending, margin)
+
+        def score(designs: Array) -> Array:
+            return improvement(designs) + domain.log_view(self.survey.box, designs)
+
         good = self.space.round(model.table.designs[model.ranking[: max(3, len(model.table) // 4)]])
         designs, box = self._random(good), domain.interior(self.survey.box)
         scores = score(designs)
@@ -57,7 +63,7 @@ class Proposer:
         score, centre = Improvement(model, row, self.pending), self.space.round(model.table.designs[row])
         spreads = region.half * np.exp(self.rng.uniform(-3, 0, (OFFSPRING, 1)))
         designs = self.domain.scatter(np.tile(centre, (OFFSPRING, 1)), spreads, region, self.rng)
-        designs = np.vstack([centre, self.domain.mend(designs, centre[None]), _neighbours(self.domain, centre)])
+        designs = np.vstack([centre, self.domain.mend(designs, centre[None]), self._neighbours(centre)])
         scores = score(designs)
         climbed = _climbed(self.domain, score.model, score.unconstrained, designs[np.argmax(scores)], region, CAUTION)
         designs, scores = np.vstack([designs, climbed]), np.r_[scores, score(climbed)]
@@ -78,8 +84,14 @@ class Proposer:
         anchors = good[rng.integers(len(good), size=CANDIDATES) * (rng.random(CANDIDATES) < 0.5)]
         kept = (rng.random(designs.shape) > 1.5 / space.dimension) & (rng.random((CANDIDATES, 1)) < 0.4)
         designs = np.where(kept & ~kept.all(axis=1, keepdims=True), anchors, designs)
-        designs = np.vstack([domain.mend(designs, anchors), _neighbours(domain, good[0])])
+        designs = np.vstack([domain.mend(designs, anchors), self._neighbours(good[0])])
         return designs if len(designs) >= PARENTS else np.vstack([designs, space.sample(PARENTS, rng)])
+
+    def _neighbours(self, design: Array) -> Array:
+        if not self.space.discrete.any():
+            return np.empty((0, len(design)))
+        designs = self.rng.permutation(self.space.neighbours(design))[:MOST_NEIGHBOURS]
+        return designs[self.space.valid(designs)]
 
     def _first_allowed(self, designs: Array, scores: Array) -> tuple[Array | None, float]:
         for index in np.argsort(-scores, kind="stable"):
@@ -101,13 +113,6 @@ def predicted_best(survey: Survey) -> Array:
     best = np.lexsort([-gain(found), violations])[0]
     better = violations[best] == 0 and gain(found[[best]])[0] > gain(centre[None])[0]
     return found[best] if better or violations[best] < model.violations[row] else domain.space.snap(centre)
-
-
-def _neighbours(domain: Domain, design: Array) -> Array:
-    if not domain.space.discrete.any():
-        return np.empty((0, len(design)))
-    designs = domain.space.neighbours(design)
-    return designs[domain.space.valid(designs)]
 
 
 def _climbed(

@@ -7,7 +7,6 @@ import numpy as np
 
 from simopt.methods.auto.box import screening
 from simopt.methods.auto.box.domain import Box, Domain
-from simopt.methods.auto.box.kernel import NEAR, WHOLE
 from simopt.methods.auto.box.model import Frame, Model
 from simopt.methods.auto.box.observations import Indices, Observations, Table
 from simopt.methods.auto.outliers import sentinel_level
@@ -20,6 +19,8 @@ LARGEST_RADIUS = 0.8
 """Of a neighbourhood, where a random design lies about 1 from the middle of the box."""
 STEP = 2.0
 """A trust region's half diagonal, in radii of the neighbourhood."""
+NEAR_SCALE = 1.5
+"""A local model's unit of length, in radii. The trust region lies about within it."""
 NEAR_RADII = 8.0
 """A local model leaves out designs that are further than this many radii."""
 
@@ -64,9 +65,16 @@ class Survey:
     @cached_property
     def whole(self) -> Model:
         varies, memory = self.observations.varies, self.memory
-        return self._ranked(
-            Model(self._table, self._ids, self.frame, WHOLE, varies, memory.check_samples, memory.whole)
-        )
+        return self._ranked(Model(self._table, self._ids, self.frame, varies, memory.check_samples, memory.whole))
+
+    @property
+    def leader(self) -> int:
+        """The best design's row among the observations."""
+        return int(self.whole.ids[self.whole.ranking[0]])
+
+    @property
+    def best(self) -> Array:
+        return self.domain.space.snap(self.observations.table.designs[self.leader].copy())
 
     @cached_property
     def near(self) -> tuple[Model, int, Box]:
@@ -74,14 +82,14 @@ class Survey:
         whole, varies, memory = self.whole, self.observations.varies, self.memory
         best = int(whole.ranking[0])
         centre, axes = whole.table.designs[best], self._axes(best)
-        frame = Frame(centre, 1.5 * axes, self.frame.categorical)
+        frame = Frame(centre, NEAR_SCALE * axes, self.frame.categorical)
         points = frame.points(self.observations.table.designs[self._order])
-        distances = 1.5 * np.linalg.norm(points[:, self.domain.ordered], axis=1)
-        nearest = np.lexsort([self._order != whole.ids[best], distances])[: screening.MOST_ROWS]
+        distances = NEAR_SCALE * np.linalg.norm(points[:, self.domain.ordered], axis=1)
+        nearest = np.lexsort([self._order != self.leader, distances])[: screening.MOST_ROWS]
         nearest = nearest[(distances[nearest] <= NEAR_RADII) | (np.arange(len(nearest)) < 2 * len(centre) + 3)]
-        table, ids = self._screened(self._order[nearest], trusted=whole.ids[best])
-        model = self._ranked(Model(table, ids, frame, NEAR, varies, memory.check_samples, memory.near))
-        row = int(model.ranking[0]) if varies.any() else int(np.argmax(model.ids == whole.ids[best]))
+        table, ids = self._screened(self._order[nearest], trusted=self.leader)
+        model = self._ranked(Model(table, ids, frame, varies, memory.check_samples, memory.near, whole))
+        row = int(model.ranking[0]) if varies.any() else int(np.argmax(model.ids == self.leader))
         return model, row, self.region(best)
 
     def region(self, row: int) -> Box:
