@@ -85,7 +85,7 @@ def test_require_leaves_exactly_the_valid_designs(read, require, holds):
 def test_an_invalid_start_is_moved_with_a_warning(read):
     with pytest.warns(UserWarning, match="breaks 'a >= b'"):
         problem = read(require="a >= b")
-    assert problem.space.start == pytest.approx([3.5, 3.5]) and "a = 3.5, b = 3.5" in problem.warnings[0]
+    assert problem.space.start.tolist() == [3.5, 3.5] and "a = 3.5, b = 3.5" in problem.warnings[0]
 
 
 @pytest.mark.parametrize("outputs", ["", ", outputs: [wait, time, cost, wait-cost]"])

@@ -15,6 +15,8 @@ from simopt.problem.requirement import Requirement
 
 MAX_LISTED = 20_000
 """Up to this many combinations of levels are all tested, which makes ``snap``, ``sample`` and ``size`` exact."""
+TIDY_DIGITS, TIDY_DISTANCE = (3, 6, 9), 1e-4
+"""How a moved start may be shortened, and by how much, in search coordinates, that may move it."""
 REJECTION_ROUNDS = 20
 """Random designs are projected once this many times the number wanted have been drawn and found invalid."""
 
@@ -60,13 +62,26 @@ class Space(Coordinates):
                 f"bounds; the start breaks {names}. Loosen the constraints or the bounds"
                 + (", or give a start that meets them." if listed is None else ".")
             )
-        self._centre_on(self.to_psi(projection.settle(region, found)))
+        self._move_start(self.to_psi(projection.settle(region, found)))
         del self.designs
         self._region = Region(self, self.requirements)
         if any(p.start is not None for p in self.varying):
             moved = {name: value for name, value in self.named(self.start).items() if value != before[name]}
             shown = ", ".join(f"{n} = {v if isinstance(v, str) else format(v, '.6g')}" for n, v in moved.items())
             warn(f"The start breaks {names}, so it was moved to the nearest valid design: {shown:.300}.")
+
+    def _move_start(self, psi: Array) -> None:
+        """To a valid ``psi``, with as few digits as keep it so: 0.25 rather than 0.2500000000000001."""
+        region, origin, real = self._region, np.zeros(self.dimension), np.flatnonzero(self.free)[~self.discrete]
+        for digits in TIDY_DIGITS:
+            tidy = psi.copy()
+            tidy[real] = [float(f"{number:.{digits}g}") for number in psi[real]]
+            near = np.abs(self.to_design(tidy) - self.to_design(psi)).max() < TIDY_DISTANCE
+            if near and all(p.low <= number <= p.high for p, number in zip(self.parameters, tidy, strict=True)):
+                self._centre_on(tidy)
+                if (region.values(origin)[~region.equal] <= 0).all() and Region(self, self.requirements).holds(origin):
+                    return
+        self._centre_on(psi)
 
     def snap(self, design: Array) -> Array:
         """The nearest valid design, for one design or each of several. A valid design is left as it is.
