@@ -11,6 +11,7 @@ from simopt.errors import OutputError
 from simopt.problem import Constraint, Objective, Parameter, Problem, Space
 from simopt.problem.calibration import series
 from simopt.problem.expression import Expression
+from simopt.run.arguments import build_problem
 from simopt.simulation.outputs import Layout
 from simopt.simulation.records import Estimate, Evaluation, Request
 
@@ -87,6 +88,15 @@ def test_a_series_is_one_sample(output):
     assert outcome.y.tolist() == [[0, 1, 2, 3, 4, 5]] and outcome.single
 
 
+@pytest.mark.parametrize("form", [np.asarray, lambda values: {"state": values}])
+def test_a_series_with_two_axes_must_have_those_of_the_data(form):
+    problem = build_problem(print, start=[1], observed=np.zeros((3, 2)))
+    layout, state = Layout(problem.outputs, grids=problem.grids), np.arange(6.0).reshape(3, 2)
+    assert layout.accept(form([state, state]), 2).y.tolist() == [[0, 1, 2, 3, 4, 5]] * 2
+    with pytest.raises(OutputError, match="Transpose"):
+        layout.accept(form(state.T), 1)
+
+
 def test_series_beside_numbers_in_a_batch():
     outcome = Layout((*series("cases", 2), "cost")).accept({"cost": [7, 8, 9], "cases": np.eye(3, 2)}, 3)
     assert outcome.y.tolist() == [[1, 0, 7], [0, 1, 8], [0, 0, 9]] and not outcome.single
@@ -118,6 +128,7 @@ class TestEstimates:
         assert layout.accept(Estimate([3, 4], 0.5), 2).errors == [[0.5], [0.5]]
         assert layout.accept([Estimate(3, 0.5), Estimate(4, 1)], 2).errors == [[0.5], [1]]
         assert layout.accept({"mass": 2, "dose": Estimate(3, 0.5)}, 1).errors == [[0, 0.5]]
+        assert layout.accept(type("ufloat", (), {"nominal_value": 3, "std_dev": 0.5})(), 1).errors == [[0.5]]
         assert layout.accept({"mass": 2}, 1).errors is None
 
     @pytest.mark.parametrize("error", [-1, [1, 2], "small"])

@@ -49,6 +49,13 @@ def match_outputs(outputs: tuple[str, ...], observed: Any, sigma: Any) -> tuple[
     return (*columns, *others), np.concatenate([values.reshape(-1) for values in data.values()]), sigma
 
 
+def grids_of(columns: Sequence[str], observed: Any) -> dict[str, tuple[int, ...]]:
+    """The shapes of those series that have more than one axis. ``columns`` is what ``match_outputs`` gave."""
+    data = dict(observed) if _has_names(observed) else {group_series(columns)[0][0]: observed}
+    shapes = {str(name): as_array(values, "`observed`").squeeze().shape for name, values in data.items()}
+    return {name: shape for name, shape in shapes.items() if len(shape) > 1}
+
+
 def _has_names(data: Any) -> bool:
     """Whether it is a dict, a data frame, or a pandas series with text labels."""
     labelled = hasattr(data, "iloc") and all(isinstance(label, str) for label in data.index)
@@ -59,7 +66,8 @@ def measurements(observed: Any, sigma: Any) -> tuple[Array, Array]:
     """Both as flat arrays. A gap in the data, written as NaN, gets an infinite error."""
     observed, sigma = as_array(observed, "`observed`"), as_array(1.0 if sigma is None else sigma, "`sigma`")
     try:
-        sigma = sigma if sigma.size == observed.size else np.broadcast_to(sigma, observed.shape)
+        flat = sigma.size == observed.size and min(sigma.squeeze().ndim, observed.squeeze().ndim) < 2
+        sigma = sigma if flat else np.broadcast_to(sigma, observed.shape)
     except ValueError:
         raise SimoptError(
             f"`sigma` has shape {sigma.shape} and `observed` {observed.shape}. Give one error, or one for each value."

@@ -92,6 +92,8 @@ class Problem:
     """JSON values, such as the command, that must not change between a run and its resumption."""
     derived: Mapping[str, Expression] = field(default_factory=dict)
     """Those of ``outputs`` that are computed from parameters and other outputs, unless the simulator gives them."""
+    grids: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    """The shape of the data, for each series that is calibrated against data with more than one axis."""
 
     def simulator_at(self, fidelity: int) -> Simulator:
         return self.fidelities[fidelity - 1].simulator if fidelity else self.simulator

@@ -10,7 +10,7 @@ import numpy as np
 from simopt.errors import SimoptError, noting_warnings, unknown
 from simopt.problem import Constraint, Fidelity, Inputs, Objective, Parameter, Problem, Simulator, Space
 from simopt.problem.arrays import as_count, as_number
-from simopt.problem.calibration import MISFIT, match_outputs
+from simopt.problem.calibration import MISFIT, grids_of, match_outputs
 
 
 def build_problem(
@@ -54,8 +54,10 @@ def build_problem(
     names = tuple(map(str, _listed(outputs, "outputs")))
     quantile = None if quantile is None else as_number(quantile, "The quantile")
     title = names[0] if names and loss is None else "loss"
+    grids = {}
     if observed is not None:
-        title, (names, observed, sigma) = MISFIT, match_outputs(names, observed, sigma)
+        names, flat, sigma = match_outputs(names, observed, sigma)
+        title, grids, observed = MISFIT, grids_of(names, observed) if names else {}, flat
     known = [require] if isinstance(require, dict) or hasattr(require, "lb") else _listed(require, "require")
     with noting_warnings() as noted:
         space = Space(_parameters(start, bounds, log, integers, values, step), known)
@@ -76,6 +78,7 @@ def build_problem(
         max_seed=None if max_seed is None else as_count(max_seed, "max_seed"),
         parallel=None if parallel is None else as_count(parallel, "parallel"),
         warnings=tuple(noted),
+        grids=grids,
         target=None if target is None else as_number(target, "The target"),
     )
 

@@ -1,7 +1,9 @@
 """The many forms in which Python code returns numbers, as arrays."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +29,10 @@ class Numbers(NamedTuple):
             return cls(np.array(np.nan))
         if isinstance(output, Estimate):
             return cls._estimated(output, what)
+        if hasattr(output, "std_dev") and hasattr(
+            output, "nominal_value"
+        ):  # from the package uncertainties
+            return cls._estimated(Estimate(output.nominal_value, output.std_dev), what)
         if getattr(output, "dtype", None) == "O":
             output = output.tolist()
         if not isinstance(output, list | tuple) or set(map(type, output)) <= _PLAIN:
@@ -52,6 +58,17 @@ class Numbers(NamedTuple):
         """Whether this is a lone NaN, None or infinity, which is how many simulators give up on a whole run."""
         return self.values.ndim == 0 and not np.isfinite(self.values)
 
+    def flattened(self, grid: tuple[int, ...] | None, what: str) -> "Numbers":
+        """With trailing axes of the shape ``grid``, that of the observed data, made into one."""
+        shape = self.values.shape
+        if grid is None or sum(length > 1 for length in shape) < 2:
+            return self
+        if shape[-len(grid) :] == grid:
+            return self.apply(lambda array: array.reshape(*shape[: -len(grid)], -1))
+        if self.values.size == math.prod(grid):
+            raise OutputError(f"{what} has shape {shape}, but the observed data have {grid}. Transpose one of them.")
+        return self
+
     def apply(self, change: Callable[[Array], Array]) -> "Numbers":
         """The same reshaping or indexing of both arrays."""
         return Numbers(change(self.values), None if self.errors is None else change(self.errors))
@@ -72,6 +89,8 @@ def by_name(output: Any) -> dict[str, Any] | None:
         return means and {n: Estimate(m, output.error if errors is None else errors.get(n)) for n, m in means.items()}
     if dataclasses.is_dataclass(output):
         return {field.name: getattr(output, field.name) for field in dataclasses.fields(output)}
+    if isinstance(output, SimpleNamespace):
+        return dict(vars(output))
     if hasattr(output, "_asdict"):
         return output._asdict()
     if hasattr(output, "columns"):

@@ -42,8 +42,13 @@ class Layout:
     from are kept too, after the problem's own columns.
     """
 
-    def __init__(self, names: tuple[str, ...] | None, derived: Mapping[str, Expression] | None = None) -> None:
-        self.names, self.derived = names, derived or {}
+    def __init__(
+        self,
+        names: tuple[str, ...] | None,
+        derived: Mapping[str, Expression] | None = None,
+        grids: Mapping[str, tuple[int, ...]] | None = None,
+    ) -> None:
+        self.names, self.derived, self.grids = names, derived or {}, grids or {}
         self.single: bool | None = None
         """Whether it gives one sample per run; None while unknown."""
         self.named: bool | None = None
@@ -90,7 +95,8 @@ class Layout:
         if output is None:
             return Failure("The simulator returned None. That marks a failed run; otherwise, return the result.")
         if (given := by_name(output)) is None:
-            numbers = Numbers.of(output, "The simulator's output")
+            what, grid = "The simulator's output", next(iter(self.grids.values())) if len(self.grids) == 1 else None
+            numbers = Numbers.of(output, what).flattened(grid, what)
             if numbers.gave_up:
                 return _gave_up(samples)
             label = len(self.names or ()) == 1 and not any(e.parameters for e in self.derived.values())
@@ -123,6 +129,7 @@ class Layout:
                 raise OutputError(lacking)
             return Failure(f"{lacking} {others}".strip(), malformed=True)
         parts = {n: Numbers.of(given.get(n, folded[n.casefold()]), f"Output {n!r}") for n in lengths}
+        parts = {name: part.flattened(self.grids.get(name), f"Output {name!r}") for name, part in parts.items()}
         if parts and all(part.gave_up for part in parts.values()):
             return _gave_up(samples)
         rows, single = _count_rows(parts, lengths, samples)
