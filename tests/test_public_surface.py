@@ -63,7 +63,7 @@ def words(text):
         (simopt.Optimizer, "start bounds", SEARCH),
         (simopt.Optimizer.tell, "self job output", ""),
         (simopt.load_policy, "path", ""),
-        (Generator, "vocs max_evaluations seed run_dir", ""),
+        (Generator, "vocs max_evaluations seed run_dir", "parallel"),
     ],
 )
 def test_signatures(function, positional, named):
