@@ -23,7 +23,7 @@ GAIN = 0.95
 DISAGREEMENT = 5.0
 """Standard errors between the check and the search. The search's best are lucky, so a few are to be expected."""
 NEIGHBOURS = 5
-TRUSTED_REPEATS = 5
+TRUSTED_REPEATS = 3
 """Noise that turns up after this many exact repeats is a surprise."""
 MOST_NAMES = 8
 CAUSE_LENGTH = 300

@@ -18,8 +18,11 @@ from simopt.simulation.records import Evaluation
 
 ROUNDS = 3
 MOST_CANDIDATES = 5
-DROP, DISPLACE = 0.999, 0.9
-"""The confidence at which a candidate leaves the race, and at which one takes the guess's place."""
+DROP, DISPLACE = 0.999, 0.99
+"""The confidence at which a candidate leaves the race, and at which one takes the guess's place. With less, one of
+several nearly equal challengers would often win by luck."""
+INFEASIBLE = 0.9
+"""The confidence that the guess breaks a constraint at which it gives way to a design that does not."""
 ANOTHER_VALLEY = 1.0
 """The distance, in search units, beyond which a good design may lie in a valley of its own."""
 SAFE_ERRORS = 3.0
@@ -98,6 +101,6 @@ def winner(history: History) -> Array:
 def _leader(history: History, field: Sequence[Evaluation]) -> Evaluation:
     leader = field[0]
     for challenger in sorted(field[1:], key=lambda e: math.inf if e.failed else e.value):
-        if history.referee.beats(challenger, leader, DISPLACE):
+        if history.referee.beats(challenger, leader, DISPLACE, INFEASIBLE):
             leader = challenger
     return leader

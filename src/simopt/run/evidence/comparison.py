@@ -15,7 +15,8 @@ from simopt.run.evidence.noise import Noise
 from simopt.simulation.records import Evaluation
 
 AMPLE_FREEDOM = 4
-"""With fewer degrees of freedom than this, a variance borrows from the rest of the run."""
+"""With fewer degrees of freedom than this, a variance borrows from the rest of the run. Tests never assume
+fewer: Student's tails would then be so long that a small budget could not act on any difference."""
 SAFELY_FEASIBLE = 0.9
 """The confidence that a challenger needs of meeting each constraint."""
 
@@ -38,14 +39,17 @@ class Referee:
     noise: Noise
     feasibility: Feasibility
 
-    def beats(self, challenger: Evaluation, holder: Evaluation, confidence: float) -> bool:
-        """A design that mostly works beats one that mostly fails. Then feasibility counts, and then the objective."""
+    def beats(self, challenger: Evaluation, holder: Evaluation, confidence: float, doubt: float | None = None) -> bool:
+        """A design that mostly works beats one that mostly fails. Then feasibility counts, and then the objective.
+
+        The holder counts as infeasible at the confidence ``doubt``, which by default is the same.
+        """
         if challenger.failed or holder.failed:
             return not challenger.failed and holder.failures > 0
         if abs(gap := holder.failure_rate - challenger.failure_rate) > 0.5:
             return gap > 0
         risk = self.chance_infeasible(challenger)
-        if self.chance_infeasible(holder) > confidence:
+        if self.chance_infeasible(holder) > (doubt or confidence):
             return risk < 0.5 or self._violation(challenger) < self._violation(holder) / 2
         return risk < 1 - SAFELY_FEASIBLE and self.chance_lower(challenger, holder) > confidence
 
@@ -106,4 +110,4 @@ class Referee:
                 squares, freedom = squares + min(borrowed, 2) * variance, freedom + min(borrowed, 2)
         if not squares > 0:
             return float(mean > 0)
-        return float(special.stdtr(freedom, mean / math.sqrt(squares / freedom / len(samples))))
+        return float(special.stdtr(max(freedom, AMPLE_FREEDOM), mean / math.sqrt(squares / freedom / len(samples))))
