@@ -29,9 +29,7 @@ class Numbers(NamedTuple):
             return cls(np.array(np.nan))
         if isinstance(output, Estimate):
             return cls._estimated(output, what)
-        if hasattr(output, "std_dev") and hasattr(
-            output, "nominal_value"
-        ):  # from the package uncertainties
+        if hasattr(output, "std_dev") and hasattr(output, "nominal_value"):  # from the package uncertainties
             return cls._estimated(Estimate(output.nominal_value, output.std_dev), what)
         if getattr(output, "dtype", None) == "O":
             output = output.tolist()
