@@ -12,7 +12,7 @@ from simopt.simulation.records import Evaluation, Job, Outcome, Request, join_er
 
 def new_layouts(problem: Problem) -> list[Layout]:
     """A layout for each fidelity, to be shared by all the calls of a run."""
-    return [Layout(problem.outputs, problem.derived) for _ in range(len(problem.fidelities) + 1)]
+    return [Layout(problem.outputs, problem.derived, problem.grids) for _ in range(len(problem.fidelities) + 1)]
 
 
 class Call:
