@@ -66,6 +66,7 @@ def test_an_event_that_only_other_samples_met_is_allowed_for():
 def test_reported_errors_are_believed_unless_the_runs_scatter_more():
     alone = of_estimates(np.array([4.0]), np.array([0.5]))
     assert (alone.low, alone.high) == pytest.approx(stats.norm(4, 0.5).interval(0.95))
+    assert of_estimates(np.full(5, 4.0), np.full(5, 0.5)) == alone
     scattered = np.array([1.0, 2, 3, 4, 5])
     assert of_estimates(scattered, np.full(5, 0.01)) == interval(scattered)
 

@@ -86,6 +86,8 @@ def of_estimates(means: Array, errors: Array, confidence: float = 0.95) -> Inter
 
     Those are believed unless the runs scatter more than they allow (Birge, 1932); Student's interval then holds.
     """
+    if not differ(means.min(), means.max()):  # one measurement, from a simulator that ignores its seed
+        means, errors = means[:1], errors[:1]
     count, tail, mean = len(means), (1 - confidence) / 2, float(means.mean())
     variance = float(np.mean(errors**2))
     half = special.ndtri(1 - tail) * math.sqrt(variance / count)
