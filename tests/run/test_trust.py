@@ -166,7 +166,8 @@ def test_a_deterministic_simulator_runs_no_design_twice_before_the_check(method)
         max_samples=2_000,
     )
     assert len(set(seen)) == len(seen) - 1 == result.samples - 1
-    assert (result.value, result.interval, result.warnings) == (0.25, (0.25, 0.25), [])
+    assert (result.value, result.interval) == (0.25, (0.25, 0.25))
+    assert ["were rounded" in warning for warning in result.warnings] == [True] * (method != "auto")
 
 
 def test_a_false_declaration_of_determinism_is_found_out():

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from simopt.problem import Space
 from simopt.run import selection
 from simopt.run.evidence.digest import Digest, differ
 from simopt.run.evidence.intervals import AMPLE_EVENTS, Interval
@@ -53,6 +54,16 @@ def about_answer(history: History, check: Evaluation, limits: Interval, gain: fl
     if held:
         names = ", ".join(held[:MOST_NAMES]) + f" and {len(held) - MOST_NAMES} more" * (len(held) > MOST_NAMES)
         yield f"The result is on a bound of {names}. A better design may lie beyond, if the bounds can be widened."
+
+
+def about_space(space: Space, method: str) -> Iterator[str]:
+    if space.size == 1:
+        yield "Only one design is valid, so there was nothing to choose. Loosen the known constraints or the bounds."
+    elif method != "auto" and space.discrete.any():
+        yield (
+            f"The method {method} does not model integers, listed values or categories: its designs were rounded, "
+            "and its small steps may have changed nothing. The method auto models them."
+        )
 
 
 def about_failures(history: History, check: Evaluation, seeds_fail: bool) -> Iterator[str]:

@@ -11,7 +11,7 @@ from typing import Any
 from simopt.errors import SimoptError
 from simopt.problem import Array, Budget, Problem
 from simopt.problem.arrays import as_count
-from simopt.run import convergence, ending, identity, rounding, target
+from simopt.run import convergence, doubts, ending, identity, rounding, target
 from simopt.run.allowance import Remaining
 from simopt.run.archive import Archive, Summary
 from simopt.run.guide import REBUILT, Guide
@@ -61,6 +61,7 @@ class Session(Protocol):
             if self.archive.claim(identity.identify(problem, method, seed), earlier) and earlier:
                 self.learn(earlier)
             self._resume()
+            self.note(doubts.about_space(problem.space, method.name))
         except BaseException:
             self.ledger.close()
             raise
