@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+import warnings
 from collections.abc import Sequence
 
 from simopt.errors import SimoptError, unknown
@@ -39,7 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if command not in COMMANDS:
             raise unknown("command", command, COMMANDS)
-        with ending_cleanly():
+        with ending_cleanly(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
             return int(importlib.import_module(f"simopt.cli.{COMMANDS[command][0]}").main(command, rest))
     except SimoptError as error:
         print(f"simopt: error: {error}", file=sys.stderr)
@@ -50,3 +52,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interruption:
         print("\nsimopt: interrupted.", file=sys.stderr)
         return 143 if isinstance(interruption, Terminated) else 130
+
+
+def _show_warning(message: Warning | str, *place: object, **more: object) -> None:
+    """Without the line of Python that raised it, which means nothing to a user."""
+    print(f"Warning: {message}", file=sys.stderr)
