@@ -157,9 +157,9 @@ class Archive:
         return table["covariance"][rows, quantity][:, table["place"][rows]] * (blocks == blocks[:, None])
 
     def together(self, rows: Rows) -> Array:
-        """For each pair of ``rows``, the share of one sample's variance that they could have in common."""
-        seeds, counts = self["seed"][rows], self["count"][rows] + self["failures"][rows]
-        return (seeds == seeds[:, None]) / np.maximum(counts, counts[:, None])
+        """1 for each pair of ``rows`` whose single samples, which show no covariance, shared a seed."""
+        seeds, single = self["seed"][rows], self["count"][rows] == 1
+        return 1.0 * ((seeds == seeds[:, None]) & single & single[:, None])
 
 
 def _key(design: Array) -> bytes:

@@ -10,7 +10,6 @@ SWEEPS = (6, 2)
 """Sweeps over all the sites before each step on the weights."""
 DAMPING = 0.7
 """The share of its update that a site takes. Whole updates of all sites at once can oscillate."""
-TOBIT_ROUNDS = 5
 LEAST_SHRINKAGE = 1e-6
 """The least share of its variance that a bound takes from a value, which keeps the site's variance finite."""
 
@@ -72,11 +71,3 @@ def unclipped(means: Array | float) -> Array:
     """The z at which max(0, z + ε) has these means."""
     grid = np.linspace(-4, 4, 161)
     return np.where(means > grid[-1], means, np.interp(means, clipped_moments(grid)[0], grid))
-
-
-def tobit_deviation(means: Array, variances: Array) -> float:
-    """The deviation σ of noise for which samples max(0, μ + σε) have these means and, in all, these variances."""
-    deviation = float(np.sqrt(variances.mean()))
-    for _ in range(TOBIT_ROUNDS):
-        deviation = float(np.sqrt(variances.sum() / clipped_moments(unclipped(means / deviation))[1].sum()))
-    return deviation

@@ -10,7 +10,7 @@ from simopt.methods.auto.kernel import Surface
 from simopt.problem import Array
 
 SHAPE_RATE = 0.3
-"""The share of the way to a round objective that the shape goes in one call."""
+"""The share of the way to a round objective that the shape goes in a call of eight designs."""
 CURVATURE_FLOOR = 0.2
 """Curvatures below this share of the mean are not told apart, since a model knows little about them."""
 MAX_LOG_RATIO = 2.0

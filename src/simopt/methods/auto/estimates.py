@@ -13,8 +13,8 @@ from simopt.simulation.records import Evaluation
 Mask = NDArray[np.bool_]
 PRIOR_SAMPLES = 10
 """A design's variance is drawn toward its call's as if that rested on this many samples."""
-UNLIKE = 100.0
-"""A design whose variance is this many times its call's median is not pooled with the others."""
+DOUBT = 2.5
+"""Over √samples: about twice the sampling error in the logarithm of a design's spread."""
 WILD = 25.0
 """A sample is wild if it lies this many times the width of the middle 60% from the median: 42 normal deviations."""
 ENOUGH_SAMPLES = 5
@@ -68,10 +68,12 @@ def _stated_variance(evaluation: Evaluation, column: int | None) -> float:
 
 
 def _independent(samples: list[Array], counts: Array) -> Estimates:
-    own = np.array([group.var(ddof=1) if len(group) > 1 else np.nan for group in samples])
-    unlike = _unlike(own) if (counts > 1).any() else np.zeros(len(own), dtype=bool)
-    variance = float(np.mean(own[(counts > 1) & ~unlike])) if (counts > 1).any() else 0.0
-    errors = np.diag(np.where(unlike, own, variance) / counts)
+    sizes, variance = np.ones(len(samples)), 0.0
+    if (several := counts > 1).any():
+        groups = [group for group in samples if len(group) > 1]
+        sizes[several] = _relative_spreads(np.array([_bulk(group) for group in groups]), counts[several])
+        variance = float(np.mean([group.var(ddof=1) for group in groups] / sizes[several] ** 2))
+    errors = np.diag(variance * sizes**2 / counts)
     return Estimates(np.array([group.mean() for group in samples]), errors, variance, variance)
 
 
@@ -80,24 +82,38 @@ def _paired(table: Array, inputs: Array, pool: InputPool | None) -> Estimates:
     designs, count = table.shape
     if count == 1:
         return Estimates(table[:, 0], np.zeros((designs, designs)), 0.0, 0.0)
-    values = table.mean(axis=1)
-    residuals, freedom = table - values[:, None], count - 1
+    values, sizes = table.mean(axis=1), _relative_spreads(_bulk(table), np.array(count))
+    residuals, freedom = (table - values[:, None]) / sizes[:, None], count - 1
     residuals[np.ptp(table, axis=1) == 0] = 0
-    variances = np.sum(residuals**2, axis=1) / freedom
-    alike, errors = ~_unlike(variances), np.diag(variances)
-    residuals = residuals[alike]
+    variance = float(np.sum(residuals**2) / freedom / designs)
     if pool is not None:
-        values[alike], residuals, freedom = pool.cancel(inputs, values[alike], residuals)
-    errors[np.ix_(alike, alike)] = _shrunk(residuals, freedom)
+        corrections, residuals, freedom = pool.cancel(inputs, np.zeros(designs), residuals)
+        values = values + sizes * corrections
+    errors = _shrunk(residuals, freedom) * sizes * sizes[:, None]
     good = np.argsort(values)[: max(2, designs // 2)]
     block = errors[np.ix_(good, good)]
     contrast = (np.trace(block) - block.sum() / len(good)) / (len(good) - 1) if designs > 1 else errors[0, 0]
-    return Estimates(values, errors / count, max(float(contrast), 0.0), float(variances[alike].mean()))
+    return Estimates(values, errors / count, max(float(contrast), 0.0), variance)
 
 
-def _unlike(variances: Array) -> Mask:
-    usual = np.nanmedian(variances)
-    return (variances > UNLIKE * usual) & (usual > 0)
+def _bulk(samples: Array) -> Array:
+    """The spread along the last axis, without the fifth of the samples that lie furthest from the median."""
+    count = samples.shape[-1]
+    deviations = np.sort(np.abs(samples - np.sort(samples)[..., [count // 2]]))
+    return deviations[..., : count - count // ENOUGH_SAMPLES].mean(axis=-1)
+
+
+def _relative_spreads(bulks: Array, counts: Array) -> Array:
+    """Each design's spread over its call's median, drawn toward 1 by what chance would explain.
+
+    Designs are pooled in these units, so that one beside a pole does not lend its noise to the others, while one
+    that saw a rare event does.
+    """
+    if not (usual := np.median(bulks)) > 0:
+        return np.ones(len(bulks))
+    logs = np.log(np.where(bulks > 0, bulks, usual) / usual)
+    logs = np.sign(logs) * np.maximum(np.abs(logs) - DOUBT / np.sqrt(counts), 0)
+    return np.exp(np.where(counts < ENOUGH_SAMPLES, np.maximum(logs, 0), logs))
 
 
 def _shrunk(residuals: Array, freedom: int) -> Array:

@@ -6,15 +6,17 @@ from typing import Protocol
 
 import numpy as np
 
+from simopt.methods.auto.archive import BLOCK
 from simopt.methods.auto.ellipsoid import MAX_AXIS, Ellipsoid
+from simopt.methods.auto.limits import MARGIN, Limit
 from simopt.methods.auto.model import Model, capacity
-from simopt.methods.auto.noise import Forecast
+from simopt.methods.auto.noise import RADII, Forecast
 from simopt.methods.auto.stepper import Step
 from simopt.problem import Allowance
 
 BATCH = 8
 """The designs in a call, which keeps 1, 2, 4 or 8 workers busy. Small budgets get half as many, and large ones more."""
-SMALL_BUDGET = 100
+SMALL_BUDGET = 250
 """Designs."""
 CALLS = 50
 """About how many calls a large budget is cut into."""
@@ -30,6 +32,9 @@ PACE = 8.0
 """Within those limits, the width shrinks by this many powers of e over a budget, so early calls see past ripples."""
 NOISE_RATE = 0.4
 """As ``WIDTH_RATE``, toward the width that is best under noise."""
+CAUTION, NOISE_WIDEST = 0.85, 0.6
+"""Noise hides the higher terms that a wide region would meet, so the width aims at this share of the best one, and
+noise alone takes it to no more than this share of the widest."""
 LEAST_CLARITY = 0.4
 """Below this the region widens, so that the slope outgrows the roughness."""
 NOISE_SHARE = 0.25
@@ -39,6 +44,8 @@ GROWTH = 2.5
 which fit in the model hold all but e^-GROWTH of the samples."""
 SAVING = 4
 """While the signal is clear, a design gets its even share of the samples divided by this."""
+CHECK_RATIO = 9
+"""The search's samples for each one of the final check."""
 TAIL_SAMPLES = 10
 """Samples beyond a quantile that a design needs, since fewer bias it."""
 WIDENING = 1.6
@@ -47,13 +54,18 @@ WIDENING = 1.6
 
 @dataclass(frozen=True)
 class Decision:
-    """A call to pay for. ``paired`` designs are mirror images, and ``centred`` puts the centre before them."""
+    """A call to pay for.
+
+    ``paired`` designs are mirror images, ``centred`` puts the centre before them, and each ``group`` of so many
+    shares its random numbers.
+    """
 
     width: float
     designs: int
     samples: int
     paired: bool = False
     centred: bool = True
+    group: int = BLOCK
 
 
 @dataclass(frozen=True)
@@ -65,6 +77,7 @@ class Status:
         model: None before the first call, and if no design nearby has worked.
         ratio: The share of its predicted reduction that the step before turned out to have, from -1 to 1.
         fresh: The share of the designs that are new to the model, among those and the pending ones.
+        lost: Whether nothing nearby shows a way: all has failed, is level, or breaks a constraint alike.
     """
 
     region: Ellipsoid
@@ -103,15 +116,18 @@ class AdaptiveGate:
     def decide(self, status: Status, left: Allowance) -> Decision:
         step, dimension = status.step, status.region.dimension
         planned = status.designs + left.designs
-        most = max(BATCH * CALLS, 30 * dimension)
-        designs = BATCH * max(1, round(min(planned, most) / BATCH / CALLS))
+        designs = BATCH * max(1, round(min(planned, max(BATCH * CALLS, 30 * dimension)) / BATCH / CALLS))
         if planned < SMALL_BUDGET and step is not None:
             designs = BATCH // 2
         samples = self._samples(status, left)
         width = self._width(status, designs / planned, samples)
-        noisy = status.forecast is not None and self._needed(status) >= samples
-        settled = noisy and step is not None and step.length < STEADY_STEP
-        return Decision(width, designs, samples, paired=status.model is None or settled, centred=not settled)
+        if step is None or step.length >= STEADY_STEP or status.forecast is None:
+            return Decision(width, designs, samples, paired=status.model is None)
+        # Common random numbers sharpen differences, but a limit needs its level, which only new ones tell.
+        check_samples = (status.samples + left.samples) / CHECK_RATIO
+        unsure = any(doubt > limit.spread**2 / check_samples / 4 for limit, doubt, _ in _noisy_limits(status))
+        settled = unsure or self._needed(status) >= samples
+        return Decision(width, designs, samples, settled, not settled, 2 if unsure else BLOCK)
 
     def _width(self, status: Status, share: float, samples: int) -> float:
         """``share`` is that of the budget's designs which a call takes."""
@@ -125,7 +141,11 @@ class AdaptiveGate:
         shrinkage = float(np.clip(PACE * share, LEAST_SHRINKAGE, MOST_SHRINKAGE))
         change = float(np.clip(WIDTH_RATE * wish, -shrinkage, MOST_GROWTH))
         if status.forecast is not None:
-            change = max(change, NOISE_RATE * math.log(status.forecast.best_radius(samples)))
+            best = CAUTION * status.forecast.best_radius(samples)
+            for limit, _, slope in _noisy_limits(status):  # each must change by more than its noise over the region
+                best = max(best, min(limit.spread / math.sqrt(samples) / (slope + 1e-300), RADII[-1]))
+            best = min(best, NOISE_WIDEST * widest / region.width)
+            change = max(change, NOISE_RATE * math.log(best))
         else:
             change = max(change, min(NOISE_RATE / 2 * (LEAST_CLARITY - status.clarity), MOST_GROWTH / 2))
         return float(np.clip(region.width * math.exp(status.fresh * change), 1e-12, widest))
@@ -147,7 +167,19 @@ class AdaptiveGate:
         model, step, forecast = status.model, status.step, status.forecast
         if model is None or step is None or forecast is None:
             return 0.0
-        point = model.region.to_points(step.design)[None]
         pairs = [(model.noise.variance, forecast.ignorance)]
-        pairs += [(x.spread**2, float(x.surface.covariance(point)[0, 0])) for x in model.limits if x.spread]
+        pairs += [(limit.spread**2, doubt) for limit, doubt, _ in _noisy_limits(status)]
         return max(noise / (NOISE_SHARE * max(doubt, 1e-12 * model.signal**2, 1e-300)) for noise, doubt in pairs)
+
+
+def _noisy_limits(status: Status) -> list[tuple[Limit, float, float]]:
+    """Those that the step may be near, each with the variance of its model there and its slope."""
+    if status.model is None or status.step is None:
+        return []
+    point, found = status.model.region.to_points(status.step.design)[None], []
+    for limit in (limit for limit in status.model.limits if limit.spread):
+        (value,), (gradient,) = limit.surface.predict(point)
+        doubt, slope = max(float(limit.surface.covariance(point)[0, 0]), 0.0), float(np.linalg.norm(gradient))
+        if value + slope + MARGIN * (math.sqrt(doubt) + limit.spread) > limit.bound:
+            found.append((limit, doubt, slope))
+    return found

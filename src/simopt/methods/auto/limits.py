@@ -11,7 +11,6 @@ from simopt.methods.auto.censored import (
     fit_censored,
     probit_variance,
     probits,
-    tobit_deviation,
     unclipped,
 )
 from simopt.methods.auto.ellipsoid import Ellipsoid
@@ -32,6 +31,8 @@ NEVER = 0.005
 """The chance that stands for an event that must never happen."""
 EXTRA_FAILURES = 0.3
 """By how much a design's chance of failing may exceed the least nearby, so that failure by chance bars nothing."""
+MOST_CORRELATION = 0.9
+"""Of errors that are only approximately normal, whose differences are never exact."""
 MOST_GLITCHES = 2
 """Values of one constraint that may be set aside as outliers. More are taken as its real behaviour."""
 FLAT_SHARE = 0.2
@@ -57,10 +58,11 @@ class Limit:
 
 
 class LimitFitter:
-    """Fits the limits on a region. Its state is the weights of their processes."""
+    """Fits the limits on a region. Its state is their last processes, and the noise of those that are clipped."""
 
     def __init__(self, archive: Archive) -> None:
         self.archive, self._before = archive, dict[tuple[int, str], Process]()
+        self._deviations: dict[int, float] = {}
 
     def fit(self, region: Ellipsoid, rows: Rows, barred: Mask) -> tuple[list[Limit], bool]:
         """The limits that bind near ``rows``, and whether one is broken alike everywhere, so gives no direction."""
@@ -116,53 +118,67 @@ class LimitFitter:
         return Limit(process, 0.0, float(np.sqrt(measured + self._unseen_variance(process))))
 
     def _unseen_variance(self, process: Process) -> float:
-        return process.variance("noise", "offset", "nugget") * self.archive.noisy
+        counts = process.data.counts
+        if counts is None:
+            return 0.0
+        return process.variance("noise", *(("offset", "nugget") if np.median(counts) == 1 else ()))
 
     def _clipped(self, region: Ellipsoid, rows: Rows, column: int, floor: float) -> Limit:
         """Samples are ``floor`` + max(0, μ + σε). The smooth μ is modelled, and bounded where their mean is zero."""
         archive, counts = self.archive, self.archive["count"][rows]
-        heights, errors = archive["value"][rows, column + 1] - floor, archive.errors(rows, column + 1)
         sides = -1.0 * (archive["high"][rows, column + 1] == floor)
-        heights, deviation = np.where(sides, 0.0, np.maximum(heights, 0)), 0.0
-        if (mixed := (archive["low"] < archive["high"])[rows, column + 1]).any():
-            deviation = tobit_deviation(heights[mixed], (np.diag(errors) * counts)[mixed])
+        heights = latent = np.where(sides, 0.0, np.maximum(archive["value"][rows, column + 1] - floor, 0))
+        errors, deviation = np.zeros((len(rows), len(rows))), self._deviations.get(column, 0.0)
+        variances = np.diag(archive.errors(rows, column + 1)) * counts * (sides == 0)
+        if measured := bool((counts > 1).any() and (deviation := deviation or float(np.sqrt(variances.mean())))):
             scores, (bounds, blurs, _) = unclipped(heights / deviation), probits(np.zeros(len(rows)), counts)
-            several = counts > 1
-            heights = np.where(several, deviation * np.where(sides, bounds, scores), heights)
-            slopes = (sides == 0) / special.ndtr(scores)
-            errors = errors * slopes * slopes[:, None] + np.diag(deviation**2 * np.where(several, -sides * blurs, 1))
-        data = self._data(region, rows, heights, errors)
-        scale = float(heights[near_rows(data.points)].std() or np.abs(heights).max()) or 1.0
+            latent = np.where(counts > 1, deviation * np.where(sides, bounds, scores), heights)
+            blurs = np.where(sides, blurs, clipped_moments(scores)[1] / special.ndtr(scores) ** 2 / counts)
+            errors = self._correlated(rows, column, deviation**2 * blurs * (counts > 1))
+        data = self._data(region, rows, latent, errors)
+        scale = float(latent[near_rows(data.points)].std() or np.abs(latent).max()) or 1.0
         process = self._process(data, scale, (column, "clipped"), sides)
-        if not (deviation := deviation or float(np.sqrt(self._unseen_variance(process)))):
-            return Limit(process, -floor, 0.0, EDGE_MARGIN if not floor else MARGIN)
+        if not measured:
+            deviation = float(np.sqrt(self._unseen_variance(process)))
+        elif variances.any():  # one step toward the σ at which the samples would vary as much as they did
+            expected = clipped_moments(process.predict(data.points)[0] / deviation)[1] @ (counts - 1) * deviation**2
+            deviation *= float(np.clip(variances @ (counts - 1) / (expected + 1e-300), 0.5, 2)) ** 0.5
+        self._deviations[column] = deviation
+        if not deviation:
+            return Limit(process, -floor, 0.0, MARGIN if floor else EDGE_MARGIN)
         score = max(float(unclipped(-floor / deviation)), float(special.ndtri(NEVER)))
         spread = deviation * np.sqrt(clipped_moments(score)[1]) / special.ndtr(score) if floor else 0.0
         return Limit(process, deviation * score, float(spread), MARGIN if floor else EDGE_MARGIN)
 
+    def _correlated(self, rows: Rows, column: int, variances: Array) -> Array:
+        """Errors with these variances, as correlated within a call as the constraint's samples were on the whole."""
+        measured, blocks = self.archive.errors(rows, column + 1), self.archive["block"][rows]
+        pairs = (blocks == blocks[:, None]) & ~np.eye(len(rows), dtype=bool)
+        greatest = np.sqrt(np.outer(np.diag(measured), np.diag(measured)))[pairs].sum()
+        correlation = np.clip(measured[pairs].sum() / greatest, 0, MOST_CORRELATION) if greatest else 0.0
+        return np.sqrt(np.outer(variances, variances)) * (correlation * pairs + np.eye(len(rows)))
+
     def _chance(self, region: Ellipsoid, rows: Rows, column: int, allowed: float) -> Limit:
         """The share of samples above zero may be ``allowed``. Its probit is far nearer to linear than it is."""
-        archive, chance = self.archive, max(allowed, NEVER)
-        shares, counts = archive["positive"][rows, column + 1], archive["count"][rows]
-        process = self._probit(region, rows, shares, counts, column, sharp=not archive.noisy)
-        bound = float(special.ndtri(chance)) * np.sqrt(archive.noisy + process.variance("nugget"))
-        spread = float(np.sqrt(probit_variance(chance))) if archive.noisy and allowed else 0.0
-        return Limit(process, bound, spread, MARGIN if spread else EDGE_MARGIN)
+        archive, noisy, chance = self.archive, self.archive.noisy, allowed or NEVER
+        counts = archive["count"][rows] if noisy else np.ones(len(rows))
+        values, variances, sides = probits(archive["positive"][rows, column + 1], counts)
+        data = _probit_data(archive, region, rows, values, self._correlated(rows, column, variances * noisy))
+        data = replace(data, together=archive.together(rows) * noisy)
+        process = self._process(data, LATENT_SCALE if noisy else SHARP_LATENT_SCALE, (column, "probit"), sides)
+        blur = noisy + process.variance("nugget", *(("offset",) if np.median(counts) == 1 else ()))
+        spread = float(np.sqrt(probit_variance(chance) * blur)) if noisy and allowed else 0.0
+        return Limit(process, float(special.ndtri(chance) * np.sqrt(blur)), spread, MARGIN if spread else EDGE_MARGIN)
 
     def _failures(self, region: Ellipsoid, rows: Rows, shares: Array, counts: Array) -> Limit:
         # Samples of one design often fail together, so they count as one.
         whole = (shares == 0) | (shares == 1)
-        process = self._probit(region, rows, shares, np.where(whole, 1.0, counts), FAILURE, sharp=False)
+        values, variances, sides = probits(shares, np.where(whole, 1.0, counts))
+        data = _probit_data(self.archive, region, rows, values, np.diag(variances))
+        process = self._process(data, LATENT_SCALE, (FAILURE, "probit"), sides)
         blur = np.sqrt(1 + process.variance("nugget"))
         least = special.ndtr(process.predict(process.points)[0].min() / blur)
         return Limit(process, blur * float(special.ndtri(least + EXTRA_FAILURES * (1 - least))), 0.0, 0.0)
-
-    def _probit(self, region: Ellipsoid, rows: Rows, shares: Array, counts: Array, column: int, sharp: bool) -> Process:
-        values, variances, sides = probits(shares, np.ones(len(rows)) if sharp else counts)
-        together = self.archive.together(rows) * (not sharp and column != FAILURE)
-        points, none = region.to_points(self.archive["design"][rows]), np.zeros(len(rows))
-        data = Data(points, values, np.diag(variances * (not sharp)), together, excess=none, frame=region.frame)
-        return self._process(data, SHARP_LATENT_SCALE if sharp else LATENT_SCALE, (column, "probit"), sides)
 
     def _process(self, data: Data, scale: float, key: tuple[int, str], sides: Array) -> Process:
         start: Weights | None = self._before[key].weights_at(scale) if key in self._before else None
@@ -174,6 +190,11 @@ class LimitFitter:
             process.condition(data.values - misses, misses**2)
         process.improve(COLD_STEPS if start is None else 1)
         return process
+
+
+def _probit_data(archive: Archive, region: Ellipsoid, rows: Rows, values: Array, errors: Array) -> Data:
+    points = region.to_points(archive["design"][rows])
+    return Data(points, values, errors, np.zeros_like(errors), excess=np.zeros(len(rows)), frame=region.frame)
 
 
 def near_rows(points: Array, count: int = 16) -> Rows:

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from simopt.methods.auto.archive import BLOCK, Archive
+from simopt.methods.auto.archive import Archive
 from simopt.methods.auto.ellipsoid import Ellipsoid, of_axes
 from simopt.methods.auto.estimates import Mask
 from simopt.methods.auto.fidelity import CheapSimulators
-from simopt.methods.auto.gate import AdaptiveGate, Decision, Gate, Status
+from simopt.methods.auto.gate import CHECK_RATIO, AdaptiveGate, Decision, Gate, Status
 from simopt.methods.auto.hindsight import Experience
 from simopt.methods.auto.inputs import InputPool
 from simopt.methods.auto.opening import narrowed
@@ -26,8 +26,6 @@ FIRST_WIDTH = 1.4
 """Times the problem's ε, for each parameter: by default about a tenth of its range."""
 NARROWEST_PRIOR = 1 / 30
 """The least width that earlier runs may give the first call, as a share of the usual one."""
-CHECK_RATIO = 9
-"""The search's samples for each one of the final check."""
 NEIGHBOUR = 0.02
 """The distance, in radii, from a surprising design to the one that is to confirm it."""
 REFITS = 4
@@ -134,7 +132,7 @@ class LocalSearch(Search):
             return None
         self._check_samples = max(2.0, (self.archive.samples + left.samples) / CHECK_RATIO)
         if fresh := self._decision is None:
-            if (decision := self.gate.decide(self.status, left)) is None:
+            if (decision := self.gate.decide(self.status, self.cheap.real_share(left))) is None:
                 return []
             self._decision = decision
             self.tracker.move(decision.width)
@@ -147,17 +145,17 @@ class LocalSearch(Search):
         samples = max(1, min(decision.samples, left.samples // len(designs)))
         requests = [
             request
-            for part in np.array_split(designs, -(-len(designs) // BLOCK))
+            for part in np.array_split(designs, -(-len(designs) // decision.group))
             for request in self.requests(part, samples, common="common" not in self.without)
         ]
         if fresh and (self._opening or self._on_trial):
             self._first_call = dict.fromkeys(requests)
-        spare = left.samples - samples * len(designs)
-        return requests + self.cheap.requests(requests, spare, lambda more: self._cheap_requests(region, more, samples))
-
-    def _cheap_requests(self, region: Ellipsoid, count: int, samples: int) -> list[Request]:
-        assert self._decision is not None
-        return self.requests(self.sampler.draw(region, count, self._decision.paired), samples)
+        spent = samples * len(designs)
+        count, samples = self.cheap.call(spent, left.samples - spent, self.archive.noisy or samples > 1)
+        if count:
+            cheap = self.requests(self.sampler.draw(region, count, decision.paired), samples)
+            requests += [replace(request, fidelity=self.cheap.fidelity) for request in cheap]
+        return requests
 
     def _designs(self, region: Ellipsoid, count: int, decision: Decision, fresh: bool) -> Array:
         """The designs that must be in the call, and drawn ones. A simulator without noise gets none twice."""

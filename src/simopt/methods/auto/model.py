@@ -19,8 +19,9 @@ HORIZON = 8.0
 LEAST_ROWS = 8
 SPARE_ROWS, MOST_ROWS = 110, 300
 """A fit takes a quadratic's number of terms and so many designs more, up to the second number and 2 a parameter."""
-CLIFF = 10.0
-"""A value this many spreads above the best is on a cliff, whatever the model had predicted for it."""
+LINKED, CAP, SIGNIFICANT = 1.15, 1.5, 4.0
+LUCK = 4.0
+"""Standard deviations by which noise may have moved a value."""
 VALUE_RANGE = 1e7
 """In spreads from the median. Further values are brought in, so that the others keep their digits."""
 SENTINEL_REPEATS = 2
@@ -47,6 +48,7 @@ class Model:
 
     region: Ellipsoid
     objective: Process
+    warp: Warp
     limits: list[Limit]
     designs: Array
     blind: bool
@@ -71,7 +73,7 @@ class Modeller:
         self._repeated: set[int] = set()
         self._sentinels = True
 
-    def fit(self, region: Ellipsoid, cheap: Model | None = None, control: Array | None = None) -> Model | None:
+    def fit(self, region: Ellipsoid, cheap: Model | None = None) -> Model | None:
         """None if no design nearby has worked. ``cheap`` is a cheaper simulator's model in the same region."""
         archive, rows = self.archive, self._window(region)
         barred = self._barred()
@@ -80,7 +82,7 @@ class Modeller:
             return None
         designs = archive["design"][usable]
         foresight = self._foresight(usable[usable >= self._fitted])
-        objective, misses = self._objective(region, usable, cheap, None if control is None else control[usable])
+        objective, misses = self._objective(region, usable, cheap)
         limits, blind = self.limits.fit(region, rows, barred[rows])
         doubtful = [row for row in usable[misses < 0].tolist() if row >= self._fitted and row not in self._doubted]
         repeats = 0 if archive.problem.deterministic else SENTINEL_REPEATS - len(self._repeated)
@@ -93,6 +95,7 @@ class Modeller:
         self._before = Model(
             region,
             objective,
+            self._warp,
             limits,
             designs,
             blind,
@@ -139,20 +142,23 @@ class Modeller:
         values = self._warp(values)[0]
         return float(np.corrcoef(predicted, values)[0, 1]) if predicted.std() > 0 and values.std() > 0 else 0.0
 
-    def _objective(
-        self, region: Ellipsoid, rows: Rows, cheap: Model | None, control: Array | None
-    ) -> tuple[Process, Array]:
+    def _objective(self, region: Ellipsoid, rows: Rows, cheap: Model | None) -> tuple[Process, Array]:
         """The process, and by how much each outlier missed it."""
         archive, before = self.archive, self._before
         points, raw = region.to_points(archive["design"][rows]), archive["value"][rows, 0]
         # The very least value may be wild.
         self._warp = Warp(float(np.sort(raw)[min(len(raw) // 20 + 1, len(raw) - 1)]), self._warp.bend)
-        values, slopes = self._warp(raw)
+        counts, errors = (
+            archive["count"][rows],
+            _capped(archive.errors(rows, 0), raw - self._warp.anchor, archive["count"][rows]),
+        )
+        expected = self._expected(rows, errors)
+        values, (heights, slopes) = self._warp(raw)[0], self._warp(expected)
         near = near_rows(points)
         scale = spread_of(_within_seeds(values[near], archive["seed"][rows][near] * archive.noisy), values)
-        counts, errors = archive["count"][rows], archive.errors(rows, 0)
         bounds = np.median(values) + np.array([-1, 1]) * VALUE_RANGE * (scale + np.sqrt(np.median(np.diag(errors))))
-        values = np.clip(values, *bounds)
+        values, heights = np.clip(values, *bounds), np.clip(heights, *bounds)
+        excess = np.maximum(heights - np.sort(heights)[min(len(raw) // 20 + 1, len(raw) - 1)], 0)
         quiet = archive.repeated and not archive.noisy
         data = Data(
             points,
@@ -160,8 +166,7 @@ class Modeller:
             errors,
             archive.together(rows) * (not quiet),
             None if quiet else counts,
-            self._excess(rows, values, scale),
-            control,
+            excess,
             region.frame,
             None if cheap is None else cheap.objective,
         )
@@ -172,25 +177,27 @@ class Modeller:
         misses = outliers(process, archive.trims | (not archive.noisy))
         if misses.any():
             process.condition(values - misses, misses**2, slopes_or_none)
-        process.improve(COLD_STEPS if before is None else 1)
+        cold = before is None or (cheap is None) != (before.objective.data.trend is None)
+        process.improve(COLD_STEPS if cold else 1)
         if self.warps and len(rows) >= LEAST_ROWS and np.ptp(raw):
-            noise = np.sqrt(np.median(np.diag(errors)) + process.variance("noise", "offset") / np.median(counts))
-            self._warp = likeliest(
-                process, np.minimum(raw, self._warp.inverse(bounds[1])), misses == 0, self._warp, noise
-            )
+            noise = float(np.sqrt(np.median(process.error_variances())))
+            within = np.clip([raw, expected], bounds[0], self._warp.inverse(bounds[1]))
+            self._warp = likeliest(process, *within, misses == 0, self._warp, noise)
         self._record(rows, misses / slopes)
         return process, misses
 
-    def _excess(self, rows: Rows, values: Array, scale: float) -> Array:
-        """How far each design lies above the best. Under noise that is predicted, or lucky values would count more."""
-        seen, before = np.maximum(values - self._warp.anchor, 0), self._before
-        if before is None or not self.archive.noisy:
+    def _expected(self, rows: Rows, errors: Array) -> Array:
+        """The values, or as far as noise could have moved them, what the last model predicts.
+
+        Errors that grow with a value must follow this, since otherwise lucky values would count for more.
+        """
+        archive, before = self.archive, self._before
+        seen, counts = archive["value"][rows, 0], archive["count"][rows]
+        if before is None or not archive.noisy:
             return seen
-        predicted = before.value(self.archive["design"][rows])
-        predicted -= predicted.min()
-        swing = np.sqrt(np.diag(self.archive.errors(rows, 0)).mean() + before.objective.variance("noise", "offset"))
-        cliff = (seen > CLIFF * (scale + swing)) & self.archive.trims[1]
-        return np.where(cliff, seen, np.minimum(predicted, CLIFF * (scale + swing) + seen))
+        predicted, unseen = before.warp.inverse(before.value(archive["design"][rows])), before.objective.variance
+        swing = LUCK * np.sqrt(np.diag(errors) + unseen("noise") / counts + unseen("offset", "nugget") * (counts == 1))
+        return np.clip(predicted, seen - swing if archive.trims[1] else -np.inf, seen + swing)
 
     def _record(self, rows: Rows, misses: Array) -> None:
         """Count outliers among the wild samples, and stop leaving those out if they turn out to follow the design."""
@@ -201,6 +208,23 @@ class Modeller:
         for side in np.flatnonzero(archive.trims & archive["wild"][self._fitted :].any(axis=0)).tolist():
             if depends_on_design(archive["design"], archive["wild"][:, side], archive["count"]):
                 archive.restore(side)
+
+
+def _capped(errors: Array, heights: Array, counts: Array) -> Array:
+    """Where noise grows with the value, as near a pole, the errors cut down so that a high value still counts as high.
+
+    Such noise is lopsided: the true value may be far higher than the mean of the samples, but not far lower.
+    """
+    deviations = np.sqrt(np.diag(errors))
+    if not (measured := deviations > 0).sum() > LEAST_ROWS:
+        return errors
+    spreads = (deviations * np.sqrt(counts))[measured]
+    high = heights[measured] > np.median(heights[measured])
+    if not high.any() or np.median(spreads[high]) < LINKED * np.median(spreads[~high]):
+        return errors
+    most = np.maximum(CAP * np.median(spreads[~high]) / np.sqrt(counts), heights / SIGNIFICANT)
+    factors = np.minimum(most / np.where(measured, deviations, most), 1)
+    return errors * factors * factors[:, None]
 
 
 def _within_seeds(values: Array, seeds: Array) -> Array:

@@ -11,6 +11,7 @@ RADII = np.array([0.35, 0.6, 1.0, 1.6])
 """The widths that are compared, as multiples of the present one."""
 PROBE = 0.25
 """The slope that the search needs is that between points this many radii on either side of its centre."""
+GROWS = 1
 DIRECTIONS = 6
 STIFFNESS = 0.05
 """Added to the variance of the log radii in the regression for ``Noise.power``, which draws that toward zero."""
@@ -30,6 +31,8 @@ class Noise:
     variance: float
     power: float
     roughness: float
+    growth: float = 0.0
+    typical: float = 0.0
 
     def at(self, radius: Array | float, samples: float) -> Array:
         return np.asarray(self.variance * radius**self.power / samples + self.roughness)
@@ -40,9 +43,9 @@ def noise_of(process: Process, blocks: Array, noisy: bool) -> Noise:
     data, roughness = process.data, process.variance("nugget")
     if not noisy or data.counts is None:
         return Noise(0.0, 0.0, roughness + process.variance("noise"))
-    unseen, tilt = process.variance("noise"), process.variance("tilt")
+    unseen, tilt = process.variance("noise"), 0.0
     if np.median(data.counts) == 1:  # single samples cannot tell roughness from noise
-        unseen, roughness = unseen + roughness, 0.0
+        unseen, roughness, tilt = unseen + roughness, 0.0, process.variance("tilt")
     own, squares = np.diag(data.errors), process.kernel.squares
     first, second = np.nonzero(np.triu(blocks == blocks[:, None], 1))
     halves: Array = (own[first] + own[second]) / 2 - data.errors[first, second]
@@ -62,7 +65,14 @@ def noise_of(process: Process, blocks: Array, noisy: bool) -> Noise:
         scaled = variances[near] * np.exp(-power * logs[near])
         measured = float(np.median(scaled) or scaled.mean())
     total = measured + unseen + tilt
-    return Noise(total, (power * measured + 2 * tilt) / total if total else 0.0, roughness)
+    growth, typical = 0.0, 0.0
+    if data.excess is not None and (rows := np.flatnonzero((own > 0) & (squares < 4))).size >= 12:
+        spreads = (own * data.counts * (1 if process.slopes is None else process.slopes**2))[rows]
+        heights = data.excess[rows] ** 2
+        low, _, high = np.array_split(np.argsort(heights), 3)
+        rise = np.median(spreads[high]) / np.median(spreads[low]) - 1
+        growth, typical = GROWS * max(rise, 0) / (np.median(heights[high]) or np.inf), float(np.median(heights))
+    return Noise(total, (power * measured + 2 * tilt) / total if total else 0.0, roughness, growth, typical)
 
 
 @dataclass(frozen=True)
@@ -77,6 +87,7 @@ class Forecast:
     covariances: Array
     variances: Array
     misfits: Array
+    loudness: Array
     noise: Noise
 
     @classmethod
@@ -89,9 +100,10 @@ class Forecast:
         joint = joint[:count, :count] + joint[count:, count:] - joint[:count, count:] - joint[count:, :count]
         joint = np.einsum("aubu->abu", joint.reshape(len(RADII) + 1, len(directions), len(RADII) + 1, -1))
         means = process.predict(np.vstack([point, ends]))[0]
-        misfits = process.weights["relative"] * np.maximum(means[1:] - means[0], 0) ** 2
-        misfits = misfits.reshape(2, len(RADII) + 1, -1).sum(axis=0)[1:]
-        return cls(joint[0, 1:], np.maximum(np.einsum("aau->au", joint)[1:], 0), misfits, noise)
+        heights = (np.maximum(means[1:] - means[0], 0) ** 2).reshape(2, len(RADII) + 1, -1).mean(axis=0)[1:]
+        misfits = 2 * process.weights["relative"] * heights
+        loudness = (1 + noise.growth * heights) / (1 + noise.growth * noise.typical)
+        return cls(joint[0, 1:], np.maximum(np.einsum("aau->au", joint)[1:], 0), misfits, loudness, noise)
 
     def best_radius(self, samples: float) -> float:
         """The radius at which designs would most lower the variance of the slope at the point.
@@ -99,7 +111,7 @@ class Forecast:
         Wider pairs see more slope over the noise, and more of the function's higher terms. Choosing designs by
         what they tell of the gradient is from Müller, von Rohr and Trimpe (2021).
         """
-        errors = 2 * self.noise.at(RADII, samples)[:, None] + self.misfits
+        errors = 2 * self.noise.at(RADII, samples)[:, None] * self.loudness + self.misfits
         gains = np.sum(self.covariances**2 / (self.variances + errors + 1e-300), axis=1)
         weights = (gains / (gains.max() or 1.0)) ** 4 + 1e-300
         return float(np.exp(np.average(np.log(RADII), weights=weights)))

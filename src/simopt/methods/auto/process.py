@@ -1,5 +1,6 @@
 """Gaussian-process regression on designs' values, whose errors may be correlated."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,12 +27,13 @@ PRIORS = {
     "noise": (-5.0, 6.0),  # of one sample, beyond what the samples show
     "offset": (-3.0, 6.0),  # noise that is the same for all designs with one seed
     "tilt": (-6.0, 5.0),  # noise that is a linear function of the design for each seed
-    "control": (-1.0, 3.0),  # a multiple of ``Data.control``
     "length": (0.7, 0.7),
 }
 """The mean and standard deviation of the normal prior on the logarithm of each weight."""
-SAMPLING_ERRORS = ("measured", "noise", "offset", "tilt", "control")
+SAMPLING_ERRORS = ("measured", "noise", "offset", "tilt")
 """The parts that come from sampling. A warp of the values stretches them, and a change of region leaves them."""
+BESIDE_TREND = 5.0
+"""By how much the log variance of each other part of the function is expected to be lower, where there is a trend."""
 LOG_RANGE = (-24.0, 14.0)
 """Keeps the covariance matrix within what double precision can factorise."""
 LOG_LENGTH_RANGE = (-2.0, 4.0)
@@ -46,10 +48,9 @@ class Data:
 
     Attributes:
         errors: The covariance (n, n) of their sampling errors, as far as it was measured.
-        together: (n, n), the variance of a mean relative to one sample's where two designs shared a seed.
+        together: (n, n), 1 where two values may share an error that was not measured.
         counts: The samples behind each value; None for one each.
         excess: How far each value lies from those that matter; None for its height above the least.
-        control: Numbers that may be correlated with the values' errors, and whose true mean is zero.
         frame: Rows that give each parameter's own direction, for ``Kernel``.
         trend: A cheaper model of the same quantity.
     """
@@ -60,7 +61,6 @@ class Data:
     together: Array
     counts: Array | None = None
     excess: Array | None = None
-    control: Array | None = None
     frame: Array | None = None
     trend: Surface | None = None
 
@@ -79,27 +79,32 @@ class Process:
         self.kernel = Kernel(data.points, data.frame, data.trend)
         self._distances = self.kernel.distances()
         excess = data.values - data.values.min() if data.excess is None else data.excess
-        ones = np.ones(len(data.values))
+        ones, self._loudest = np.ones(len(data.values)), np.inf
         # A part that is independent between designs is kept as its diagonal.
         self._parts = self.kernel.fixed_parts() | {"nugget": ones, "relative": (excess / scale) ** 2}
         if data.errors.any():
             self._parts["measured"] = data.errors / scale**2
         if data.counts is not None:
             self._parts["noise"] = 1 / data.counts
+            if (several := data.counts > 1).mean() > 0.5:  # what samples hide is no more than what others show
+                shown = float(np.mean((np.diag(data.errors) * data.counts)[several])) / scale**2
+                self._loudest = max(shown, float(np.exp(LOG_RANGE[0])))
         if data.together.any():
             self._parts |= {"offset": data.together, "tilt": data.together * self._parts["linear"]}
-        if data.control is not None:
-            self._parts["control"] = np.outer(data.control, data.control)
-        names = ("smooth", *self._parts, "length")
-        self.weights: Weights = {
-            name: start[name] if start and name in start else np.exp(PRIORS[name][0]) for name in names
-        }
+        self._priors = {name: PRIORS[name] for name in ("smooth", *self._parts, "length")}
+        if data.trend is not None:
+            own = set(self._priors) - {"trend", "length", *SAMPLING_ERRORS}
+            self._priors |= {name: (PRIORS[name][0] - BESIDE_TREND, PRIORS[name][1]) for name in own}
+        known = start if start and ("trend" in start) == (data.trend is not None) else {}
+        self.weights: Weights = {name: known.get(name, math.exp(mean)) for name, (mean, _) in self._priors.items()}
         self._sum_parts()
         self.condition(data.values)
         self.improve(steps)
 
     def _sum_parts(self) -> None:
         weights = self.weights
+        if "noise" in weights:
+            weights["noise"] = min(weights["noise"], self._loudest)
         self._smooth, self._stretch = matern(self._distances / weights["length"])
         self._signal, self._sampling = LEVEL + weights["smooth"] * self._smooth, np.zeros_like(self._smooth)
         for name, part in self._parts.items():
@@ -153,7 +158,7 @@ class Process:
         pushes = np.array([m @ alpha if m.ndim == 2 else m * alpha for m in derivatives.values()]) * factors[:, None]
         traces = [np.vdot(precision, m) if m.ndim == 2 else np.diag(precision) @ m for m in derivatives.values()]
         logs = np.log([weights[name] for name in derivatives])
-        means, spreads = np.array([PRIORS[name] for name in derivatives]).T
+        means, spreads = np.array([self._priors[name] for name in derivatives]).T
         gradient = (pushes @ alpha - factors * traces) / 2 - (logs - means) / spreads**2
         information = pushes @ lapack.dpotrs(self._factor, pushes.T, lower=True)[0] / 2
         damping = spreads**-2 + np.abs(gradient) / LONGEST_NEWTON_STEP
@@ -170,6 +175,10 @@ class Process:
     def variance(self, *parts: str) -> float:
         """The sum of those ``parts`` of the error, for one sample."""
         return self.scale**2 * sum(self.weights.get(name, 0.0) for name in parts)
+
+    def error_variances(self) -> Array:
+        """Of each value's sampling error, measured or not."""
+        return np.diag(self._sampling) * self.scale**2
 
     def noise(self) -> float:
         """The standard deviation of a single sample's error, less what its samples show and its seed explains."""
@@ -196,7 +205,7 @@ class Process:
 def spread_of(near: Array, values: Array) -> float:
     """A scale for ``values``, never zero: the spread of the ``near`` ones, which a few wild ones do not change."""
     deviations = np.abs(near - np.median(near))
-    spread = 1.25 * np.mean(np.minimum(deviations, 3 * np.quantile(deviations, 0.7) or np.inf))
+    spread = 1.25 * np.mean(np.minimum(deviations, 3 * np.median(deviations) or np.inf))
     least = max(1e-6 * float(np.ptp(np.quantile(values, [0.1, 0.9]))), 1e-12 * float(np.median(np.abs(values))))
     return float(max(spread, least) or np.ptp(values) or 1.0)
 

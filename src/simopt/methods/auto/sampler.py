@@ -8,6 +8,10 @@ from simopt.problem import Array, Space
 
 FEW_DIMENSIONS = 3
 """Up to here a basis is so short that its opposite always follows it."""
+SAMPLE_ROOM = 0.7
+"""The share of the way from the centre to a bound that a design may go."""
+NEXT_TO = 0.1
+"""A bound this near, in extents of the region, may be reached."""
 LEVEL_SPREAD = 0.35
 """The least standard deviation of a parameter with levels, in levels: one design in seven then moves it."""
 LEVEL_REACH = 0.8
@@ -46,9 +50,20 @@ class Sampler:
     def _on_levels(self, region: Ellipsoid, points: Array) -> Array:
         """Rounded designs, in which the continuous parameters follow the rounding as the region's shape ties them."""
         designs, levelled = region.to_designs(points), self.space.discrete & (region.extents > 0)
+        designs = np.clip(designs, *inner_bounds(self.space, region.centre, region.extents, SAMPLE_ROOM))
         if levelled.any():
             designs = designs + region.carried((self.space.round(designs) - designs)[:, levelled], levelled)
         return self.space.round(designs)
+
+
+def inner_bounds(space: Space, centre: Array, extents: Array, share: float) -> tuple[Array, Array]:
+    """Bounds at ``share`` of the way to the real ones, but for those that ``centre`` is next to.
+
+    Costs often blow up at a bound, so it is neared before it is touched, as in interior-point methods.
+    """
+    rooms = np.array([space.low, space.high]) - centre
+    low, high = centre + rooms * np.where((np.abs(rooms) < NEXT_TO * extents) | space.discrete, 1.0, share)
+    return np.maximum(low, space.low), np.minimum(high, space.high)
 
 
 def with_margin(region: Ellipsoid, space: Space) -> Ellipsoid:

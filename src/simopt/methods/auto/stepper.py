@@ -11,10 +11,13 @@ from simopt.methods.auto.kernel import Surface
 from simopt.methods.auto.limits import MARGIN, Limit
 from simopt.methods.auto.model import Model
 from simopt.methods.auto.process import Process
+from simopt.methods.auto.sampler import inner_bounds
 from simopt.problem import Array, Space
 
 REACH = 1.5
 """The longest step, in radii of the region."""
+STEP_ROOM = 0.85
+"""The share of the way to a bound that a step may go, unless a simulated design has gone further."""
 TOLERANCE = 1e-7
 """Of a constraint in the subproblem, in units of its spread over the region."""
 ON_EQUALITY = 1e-4
@@ -63,7 +66,12 @@ class Subproblem:
         self.near = np.vstack([self.here, seen[np.linalg.norm(seen - self.here, axis=1) <= REACH]])
         moved = self.region.extents > 0
         normals, extents = self.region.frame, np.tile(self.region.extents[moved], 2)
-        room = np.r_[(space.high - self.region.centre)[moved], (self.region.centre - space.low)[moved]] / extents
+        low, high = inner_bounds(space, self.region.to_designs(self.here), self.region.extents, STEP_ROOM)
+        low, high = (
+            np.minimum(low, (near := self.region.to_designs(self.near)).min(axis=0)),
+            np.maximum(high, near.max(axis=0)),
+        )
+        room = np.r_[(high - self.region.centre)[moved], (self.region.centre - low)[moved]] / extents
         normals = np.vstack([normals, -normals])
         within = room - normals @ self.here < REACH
         self._normals, self._room = normals[within], room[within]

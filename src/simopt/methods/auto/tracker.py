@@ -9,7 +9,7 @@ import numpy as np
 from simopt.methods.auto.archive import Archive
 from simopt.methods.auto.ellipsoid import Ellipsoid, variation
 from simopt.methods.auto.fidelity import CheapSimulators
-from simopt.methods.auto.gate import Status
+from simopt.methods.auto.gate import BATCH, Status
 from simopt.methods.auto.model import Model, Modeller
 from simopt.methods.auto.noise import Forecast
 from simopt.methods.auto.sampler import with_margin
@@ -18,8 +18,7 @@ from simopt.problem import Array
 
 QUIET_CALLS = 6
 SETTLED = 1e-5
-"""The search has converged when so many steps in a row end this close together, as a share of the first width,
-or the objective over the region varies by the square of this share of what it first did."""
+"""The search has converged when so many steps in a row end this close together, as a share of the first width."""
 NO_NOISE = 1e-4
 """It must also see no more noise than this share of the signal."""
 FLAT = 1e-6
@@ -50,7 +49,7 @@ class Tracker:
         self.design: Array = region.centre
         self.answer: Array = region.centre
         self.converged = False
-        self._first_width, self._greatest_signal = region.width, 0.0
+        self._first_width, self._fitted = region.width, 0
         self._recent: deque[Array] = deque(maxlen=QUIET_CALLS)
 
     @property
@@ -70,7 +69,7 @@ class Tracker:
         """``fresh`` is below 1 while designs are pending. The region then adapts less, as its news comes late."""
         before, sampled = self.status, with_margin(self.region, self.space)
         cheap = self.cheap.fit(sampled)
-        model = self.modeller.fit(sampled, cheap, self.cheap.control(self.archive, cheap))
+        model = self.modeller.fit(sampled, cheap)
         if model is None:
             self._retreat()
             return
@@ -82,9 +81,12 @@ class Tracker:
             forecast = Forecast.of(model.objective, model.noise, point, self.rng)
         flat = model.signal <= FLAT * model.objective.scale
         lost = model.blind or (flat and not model.limits)
-        region = self.region if "shape" in self.without or lost else self._reshaped(model, step, fresh)
-        ratio = _ratio(model, before.step)
-        self.status = Status(region, before.designs, before.samples, model, step, forecast, ratio, fresh, lost)
+        share = fresh * min((before.designs - self._fitted) / BATCH, 1.0)
+        region = self.region if "shape" in self.without or lost else self._reshaped(model, step, share)
+        self._fitted = before.designs
+        self.status = Status(
+            region, before.designs, before.samples, model, step, forecast, _ratio(model, before.step), fresh, lost
+        )
         self.design, self.answer = self.design if lost else step.design, step.answer
         self.converged = self._has_converged(model, step)
 
@@ -101,16 +103,15 @@ class Tracker:
         self.status = replace(status, region=region, model=None, forecast=None, lost=not worked)
         self.design = self.answer
 
-    def _reshaped(self, model: Model, step: Step, fresh: float) -> Ellipsoid:
+    def _reshaped(self, model: Model, step: Step, share: float) -> Ellipsoid:
         point, axes = (
             model.region.to_points(step.design),
             model.region.to_points(model.region.centre + self.region.axes.T).T,
         )
         slope = np.linalg.norm(model.objective.predict(point[None])[1] @ axes)
-        return self.region.reshaped(variation(step.lagrangian, point, axes, self.rng), fresh, LINEAR * slope)
+        return self.region.reshaped(variation(step.lagrangian, point, axes, self.rng), share, LINEAR * slope)
 
     def _has_converged(self, model: Model, step: Step) -> bool:
-        self._greatest_signal = max(self._greatest_signal, model.signal)
         counts = model.objective.data.counts
         noise = np.sqrt(model.noise.variance / (1 if counts is None else counts[-1]))
         noisy = noise > NO_NOISE * model.signal or any(x.spread > NO_NOISE * x.surface.scale for x in model.limits)

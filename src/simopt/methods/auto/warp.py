@@ -12,10 +12,10 @@ FACTOR = 2.5
 """The ratio between the bends that are compared."""
 EVIDENCE = 2.0
 """The log-likelihood by which a bend must beat no bend."""
-NOISE_RANGE = 4.0
+NOISE_RANGE = 15.0
 """The map stays nearly straight over this many standard deviations of the noise, or it would shift the mean."""
-SHARPEST = 10.0
-"""The largest bend, times the spread of the values."""
+SHARPEST = 10.0, 1.0
+"""The largest bend down and up, times the spread of the values."""
 LARGEST_EXPONENT = 200.0
 
 
@@ -38,36 +38,39 @@ class Warp:
             return base + np.log1p(bent) / self.bend, 1 / (1 + bent)
         return base + heights * (1 + bent / 2), 1 + bent
 
-    def inverse(self, warped: float) -> float:
-        height = max(warped - self.anchor, 0.0)
-        bent = abs(self.bend) * height
+    def inverse(self, warped: Array) -> Array:
+        heights = np.maximum(warped - self.anchor, 0)
+        bent, base = abs(self.bend) * heights, np.minimum(warped, self.anchor)
         if self.bend > 0:
-            return min(warped, self.anchor) + float(np.expm1(min(bent, LARGEST_EXPONENT))) / self.bend
-        return min(warped, self.anchor) + 2 * height / (1 + float(np.sqrt(1 + 2 * bent)))
+            return base + np.expm1(np.minimum(bent, LARGEST_EXPONENT)) / self.bend
+        return base + 2 * heights / (1 + np.sqrt(1 + 2 * bent))
 
 
-def likeliest(process: Process, values: Array, trusted: Mask, now: Warp, noise: float) -> Warp:
+def likeliest(process: Process, values: Array, expected: Array, trusted: Mask, now: Warp, noise: float) -> Warp:
     """Among the bends next to that of ``now``, the one under which ``values`` are likeliest, with the Jacobian.
 
     This is a warped Gaussian process (Snelson, Rasmussen and Ghahramani 2004). ``process`` holds the values as
     warped ``now``, and is left with them as warped by the result. Values that are not ``trusted`` have no say.
+    Sampling errors are stretched by the slope at the ``expected`` values.
     """
     high = max(float(np.quantile(values[trusted], 0.9)) - now.anchor, process.scale)
-    sharpest = 1 / max(NOISE_RANGE * noise, process.scale / SHARPEST)
+    most, least = (
+        sign / max(NOISE_RANGE * noise, process.scale / s) for sign, s in zip((1, -1), SHARPEST, strict=True)
+    )
     bends = [now.bend * FACTOR, now.bend / FACTOR, 0.0] if now.bend else [1 / high, -1 / high]
     before, added = process.values, process.added
 
     def take(warp: Warp) -> float:
-        warped, slopes = warp(values)
+        warped, slopes = warp(values)[0], warp(expected)[1]
         process.condition(np.where(trusted, warped, before), added, slopes if warp.bend else None)
         return score(warp)
 
     def score(warp: Warp) -> float:
         return process.log_likelihood() + np.log(warp(values[trusted])[1]).sum() + EVIDENCE * (not warp.bend)
 
-    scores = {now: score(now)} if abs(now.bend) <= sharpest else {}
+    scores = {now: score(now)} if least <= now.bend <= most else {}
     for bend in bends:
-        if (warp := Warp(now.anchor, float(np.clip(bend, -sharpest, sharpest)))) not in scores:
+        if (warp := Warp(now.anchor, float(np.clip(bend, least, most)))) not in scores:
             scores[warp] = take(warp)
     take(best := max(scores, key=scores.__getitem__))
     return best
