@@ -5,7 +5,7 @@ import re
 from simopt.problem_file.section import Section, spelt
 from simopt.simulation.extraction import TABLES, TAKES, Locator
 
-_KEYS = ("file", "after", "name", "pattern", "column", "take", "skip", "table", "error")
+_KEYS = ("file", "after", "name", "pattern", "column", "take", "skip", "table", "error", "relative_error")
 
 
 def output_names(simulator: Section) -> tuple[str, ...]:
@@ -56,7 +56,9 @@ def _locator(named: Section, name: str) -> Locator:
         raise section.fault(f"give only one of name, pattern, column. Got {' and '.join(given)}.")
     if "column" not in section:
         section.refuse(["table"], "is for a column")
-    error = section.text("error") if "error" in section else None
+    if "error" in section:
+        section.refuse(["relative_error"], "does not go with error")
+    error = next((section.text(key) for key in ("error", "relative_error") if key in section), None)
     return Locator(
         section.inner_path("file") if "file" in section else None,
         section.text("after") if "after" in section else None,
@@ -67,6 +69,7 @@ def _locator(named: Section, name: str) -> Locator:
         _skip(section),
         section.word("table", list(TABLES)) if "table" in section else None,
         error and (spelt(error, list(named.values)) or error),
+        "relative_error" in section,
     )
 
 

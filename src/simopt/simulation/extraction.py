@@ -53,6 +53,7 @@ class Locator:
         skip: How many values to leave out at the beginning; below 1, which share of them.
         table: One of ``TABLES``, for a log with several tables that have the column. None is the last.
         error: The output that is this one's standard error.
+        relative: Whether that is a share of the mean, as transport codes print it.
     """
 
     file: str | None = None
@@ -64,6 +65,7 @@ class Locator:
     skip: float = 0
     table: str | None = None
     error: str | None = None
+    relative: bool = False
 
     @property
     def plain(self) -> bool:
@@ -124,8 +126,10 @@ def _required(
     for name, error in errors.items():
         if np.size(found[name]) != 1 or np.size(found[error]) != 1:
             raise SimoptError(f"{name} and its error {error} must each be one number per run. Give each a `take`.")
-    spreads = {name: np.asarray(found[error]).item() for name, error in errors.items()}
-    found |= {name: Estimate(np.asarray(found[name]).item(), spread) for name, spread in spreads.items()}
+        mean, spread = np.asarray(found[name]).item(), np.asarray(found[error]).item()
+        if spread < 0:
+            raise SimoptError(f"The error of {name} is {spread:g}, which is below 0. See {found.places[error]}.")
+        found[name] = Estimate(mean, spread * abs(mean) if wanted[name].relative else spread)
     return found
 
 
