@@ -182,6 +182,7 @@ def test_subtotals_and_a_label_among_numbers(table_of):
         "case,load\nlow,1\naverage,2\nhigh,3",
         "case,load\nmin,1\nmax,3\nmean,2",
         "pooling,load\nmean,1\nlast,3\nlast,5\nmean,2",
+        "pooling,load\nsum,1\nlast,3\nlast,5\nsum,2",
         "station,load\nShell,1\nTotal,3\nEsso,5",
         "site,load\nLeeds,1\nYork,3\nSummerhill,5\nMeanwood,2",
         "name,load\nAda,1\nBen,3\nMax,5",

@@ -39,17 +39,21 @@ def at_start(path):
 
 
 def test_outputs_from_several_files_and_both_streams(write):
-    script = """mkdir out; printf 't,v\n0,9\n1,1\n2,3\n' > out/trace_0421.csv; echo "Mass ... $1 kg" > run_$2.rpt
+    script = """mkdir $3; printf 't,v\n0,9\n1,1\n2,3\n' > $3/trace_0421.csv; echo "Mass ... $1 kg" > run_$2.rpt
     echo 7 > count; echo 'took 5 steps' >&2; echo 'Total cost: 11'"""
     outputs = r"""outputs: {y: {file: 'out/trace_*.csv', column: v, take: mean, skip: 1}, n: {file: count},
       mass: {file: 'run_{seed}.rpt', pattern: 'Mass \.+ (\S+)'}, steps: {file: stderr, pattern: 'took (\d+)'},
       cost: {name: Total cost}}"""
-    assert at_start(write(script, outputs)).y.tolist() == [[2, 7, 2, 5, 11]]
+    assert at_start(write(script, outputs, "[sh, sim.sh, '{a}', '{seed}', out/]", {"out/old": ""})).y.tolist() == [
+        [2, 7, 2, 5, 11]
+    ]
 
 
-@pytest.mark.parametrize("outputs", ["{y: {error: y_sd}}", "[{y: {error: e}}, {e: {pattern: 'sd = (.*)'}}]"])
+@pytest.mark.parametrize(
+    "outputs", ["{y: {error: y_sd}}", "{y: {relative_error: share}}", "[{y: {error: e}}, {e: {pattern: 'sd = (.*)'}}]"]
+)
 def test_a_mean_and_its_error_are_an_estimate(write, outputs):
-    evaluation = at_start(write("echo y = $1; echo y_sd = 0.25", f"outputs: {outputs}"))
+    evaluation = at_start(write("echo y = $1; echo y_sd = 0.25; echo share: 0.125", f"outputs: {outputs}"))
     assert (evaluation.value, evaluation.loss_errors.tolist()) == (2, [0.25])
 
 

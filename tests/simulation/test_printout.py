@@ -87,7 +87,16 @@ def test_the_name_wins_over_a_lone_number(text):
     assert output == {"loss": 0.25} and output.named
 
 
-@pytest.mark.parametrize(("text", "named"), [("Skipped\nNone\n0.5", False), ("None", None), ("starting\n-nan\n", None)])
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("Skipped\nNone\n0.5", False),
+        ("loess = 3\n0.5", False),
+        ("loss = nan", None),
+        ("None", None),
+        ("starting\n-nan\n", None),
+    ],
+)
 def test_only_a_finite_lone_number_shows_that_the_name_is_not_printed(text, named):
     output = read_printout(text, "It", ["loss"], 1, False)
     assert output.named is named and np.isnan(output["loss"]) == (named is None)

@@ -36,8 +36,9 @@ def _at_the_end(rows: Sequence[str], joint: str) -> dict[int, str]:
     ending = {index: _label(rows[index].split(joint)) for index in range(first, len(rows))}
     if not any(_SURE.fullmatch(label.casefold()) for label in ending.values()):
         return {}
-    cases = {label for label in ending.values() if not _SUBTOTAL.search(label.casefold())}
-    used_above = any(case in row and case == _label(row.split(joint)) for case in cases for row in rows[:first])
+    subtotals = _subtotals(rows[:first], joint)
+    data = [row for index, row in enumerate(rows[:first]) if index not in subtotals]
+    used_above = any(case in row and case == _label(row.split(joint)) for case in ending.values() for row in data)
     return {} if used_above or all(_is_statistic(_label(row.split(joint))) for row in rows[:first]) else ending
 
 

@@ -245,8 +245,9 @@ def _program(name: str, folder: Path) -> str:
 
 
 def _is_own(path: str, own: Collection[str | None]) -> bool:
-    """Whether a path is, or lies in, one of the run's ``own`` files and folders."""
-    return any(name and PurePath(path).is_relative_to(name) for name in own)
+    """Whether a path is, holds or lies in one of the run's ``own`` files and folders."""
+    inside, names = PurePath(path), [PurePath(name) for name in own if name]
+    return any(inside.is_relative_to(name) or (inside.parts and inside in name.parents) for name in names)
 
 
 def _locate(argument: str, folder: Path, own: Collection[str | None]) -> str:

@@ -8,6 +8,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from simopt.errors import OutputError, SimoptError
 from simopt.files.columns import column_names
 from simopt.files.numbers import could_be_thousands, parse_number
@@ -55,6 +57,8 @@ def read_printout(text: str, source: str, names: Sequence[str], samples: int, ba
     """
     with showing_the_end(text):
         output = _read(text, source, names, samples, batch, lone)
+    if isinstance(output, Printed) and not any(np.isfinite(value).any() for value in output.values()):
+        output.named = None  # a program may give up in another form than it answers in
     if isinstance(output, Printed) and output.named:
         output.doubt = (
             f"{source} now names {', '.join(output)}. The earlier runs did not, and a lone number in them was "
@@ -98,11 +102,16 @@ def _read(text: str, source: str, names: Sequence[str], samples: int, batch: boo
     headed = batch and table and len(table.names) == 1 and table.names[0].isidentifier()
     if lone and len(bare) == samples == 1 and not headed and not names:
         return to_number(bare[0].text, source)
-    if lone and len(bare) == samples == len(names) == 1 and not headed and not _is_named(names[0], text, values):
+    if (
+        lone
+        and len(bare) == samples == len(names) == 1
+        and not headed
+        and not _is_named(names[0], text, values, bare[0])
+    ):
         number = to_number(bare[0].text, source)
         doubt = f"{source} lacks {names[0]}, which other runs printed.{_ending(text)}"
         place = f"{quote(text, bare[0])}, a lone number"
-        return Printed({names[0]: number}, {names[0]: place}, False if math.isfinite(number) else None, doubt)
+        return Printed({names[0]: number}, {names[0]: place}, False, doubt)
     if table is not None and has_names and (len(table) or (names and _is_header(table, names))):
         return _columns(table, source, names or table.names, samples, batch)
     raise SimoptError(_missing(text, source, names, table, values, len(bare)))
@@ -149,11 +158,15 @@ def _lone_numbers(text: str) -> list[Cell]:
     return found
 
 
-def _is_named(name: str, text: str, values: Mapping[str, Any]) -> bool:
-    """Whether the text gives ``name``, or nearly that name, a value of some kind. A lone number is then another's."""
+def _is_named(name: str, text: str, values: Mapping[str, Any], lone: Cell) -> bool:
+    """Whether the text gives ``name`` a value of some kind, so that the ``lone`` number is another's.
+
+    Nearly that name counts only after the number. Before it, it is more likely a setting that the program echoes.
+    """
+    later = [own for own, cells in values.items() if cells[-1].position > lone.position]
     unit, value = r"(?:[ \t]*[(\[][^\n)\]]*[)\]])?", r"(?:[ \t]*[=:][ \t]*\S|[ \t.]+[-+]?\.?\d)"
     valued = rf"(?i)(?<!\w){re.escape(name)}{unit}{value}"
-    return bool(re.search(valued, text) or _nearest(name, list(values), _SIMILAR))
+    return bool(re.search(valued, text) or _nearest(name, later, _SIMILAR))
 
 
 def _nearest(name: str, known: Sequence[str], cutoff: float) -> str | None:

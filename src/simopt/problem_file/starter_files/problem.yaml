@@ -1,4 +1,5 @@
 # Throw a ball as far as possible in a gusty wind. Edit this file and simulator.py, then run:
+#   simopt check problem.yaml
 #   simopt optimize --config problem.yaml
 # Paths are relative to this file. docs/problem-files.md lists every key.
 
