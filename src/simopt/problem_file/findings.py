@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from simopt.problem.objective import group_series
+from simopt.problem.calibration import group_series
 from simopt.problem_file.dry_run import SMALL_SEED, DryRun, Trial
 from simopt.simulation import placeholders
 from simopt.simulation.command import Command
