@@ -255,3 +255,9 @@ def test_workbooks_that_cannot_be_read(workbook, monkeypatch):
 def test_a_table_pasted_from_a_chat_a_terminal_or_a_fixed_width_export(table_of):
     table = table_of("```csv\nnote,gro\u0308\u00dfe\npad\0\0,\x1b[32m1.5\x1b[0m\n```\n", "größe")
     assert table.numbers(["größe"]).tolist() == [[1.5]] and table.lines == [3]
+
+
+def test_a_row_of_units_is_left_out_but_a_mistyped_row_is_not(table_of):
+    with pytest.warns(UserWarning, match="line 2, which has no number"):
+        assert table_of("site,t,rate\n,[s],1/s\nA,1,2").numbers(["t", "rate"]).tolist() == [[1, 2]]
+    assert [len(table_of(f"site,t\nA,{cell}\nB,1")) for cell in ("5 mm", "4k7", "", "n/a")] == [2] * 4

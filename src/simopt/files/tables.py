@@ -75,6 +75,16 @@ class Table:
         column = self._column(name)
         return [unguard(row.split(_JOINT)[column]) for row in self._rows]
 
+    def drop_units(self) -> None:
+        """Leave out a row of units under the header, with a warning: one with text where the next has numbers."""
+        if len(self) < 2:
+            return
+        first, second = (row.split(_JOINT) for row in self._rows[:2])
+        above = [cell.strip() for cell, below in zip(first, second, strict=True) if parse_number(below) is not None]
+        if any(above) and not any(parse_number(cell) is not None or re.match(r"\W*\d(?!/)", cell) for cell in first):
+            warn(f"{self._source}: left out line {self.lines[0]}, which has no number, as a row of units.")
+            del self._rows[0], self.lines[0]
+
     def drop_summaries(self) -> None:
         """Leave out Total and Mean rows, with a warning."""
         if found := summary_rows(self._rows, _JOINT):
@@ -216,6 +226,7 @@ def read_table(path: str | os.PathLike[str], expected: Sequence[str] = (), sheet
         raise SimoptError(f"{path} is not an Excel workbook, so it has no sheet {sheet!r}. Leave out the sheet.")
     else:
         table = parse_table(undecorated(read_text(path, MAX_BYTES)), str(path), expected)
+    table.drop_units()
     table.drop_summaries()
     return table
 
