@@ -7,6 +7,7 @@ import numpy as np
 
 from simopt.methods.auto.box.observations import BLOCK
 from simopt.methods.auto.box.search import BoxSearch
+from simopt.methods.auto.calibration.search import CalibrationSearch, suits
 from simopt.methods.auto.hindsight import Experience
 from simopt.methods.auto.local import LocalSearch
 from simopt.methods.auto.schedule import designs_elsewhere, opening, refinable
@@ -160,3 +161,12 @@ class Auto(Search):
 
     def diagnostics(self) -> dict[str, float]:
         return (self.local if self.phase is Phase.LOCAL else self.box).diagnostics()
+
+
+def choose_search(
+    problem: Problem, rng: np.random.Generator, prior: Sequence[Experience] = (), without: Collection[str] = ()
+) -> Search:
+    """``Auto``, or for a calibration the search that models each residual, unless that is ``without`` "residuals"."""
+    if suits(problem) and not prior and "residuals" not in without:
+        return CalibrationSearch(problem, rng)
+    return Auto(problem, rng, prior, without)
