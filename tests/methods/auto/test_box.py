@@ -75,7 +75,7 @@ def test_a_wild_value_is_found_unless_a_repeat_confirms_it():
     places = np.r_[np.arange(20.0), 7]
     values = np.r_[np.sin(places[:-1]), -80]
     values[[7, 16]] = -80, 50
-    excess, _ = excesses((places[:, None] - places) ** 2, values, 6)
+    excess, _, _ = excesses((places[:, None] - places) ** 2, values, 6)
     assert np.flatnonzero(excess).tolist() == [16]
 
 
@@ -156,7 +156,9 @@ def test_an_active_constraint_is_met_from_an_infeasible_start():
 def test_no_design_breaks_a_known_constraint():
     total = optimize.LinearConstraint(np.ones(3), 1, 1)
     require = [total, lambda psi: psi[0] - psi[1]]
-    result, seen = minimize(lambda psi: float(psi @ (psi * [1, 2, 4])), [0, 0.2, 0.8], [(0, 1)] * 3, 25, require=require)
+    result, seen = minimize(
+        lambda psi: float(psi @ (psi * [1, 2, 4])), [0, 0.2, 0.8], [(0, 1)] * 3, 25, require=require
+    )
     assert np.sum(seen, axis=1) == pytest.approx(1) and all(a <= b + 1e-9 for a, b, _ in seen)
     assert result.psi == pytest.approx(np.array([8, 8, 3]) / 19, abs=0.005)  # by Lagrange, with psi0 = psi1
 

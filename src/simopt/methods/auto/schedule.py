@@ -25,11 +25,11 @@ def refinable(space: Space) -> bool:
     return any(not p.categorical and p.count > FEW_LEVELS for p in space.varying)
 
 
-def opening(problem: Problem, designs: int, guided: bool) -> tuple[int, float]:
+def opening(problem: Problem, designs: int, guided: bool, imprecise: bool) -> tuple[int, float]:
     """How many of a budget's ``designs`` go to the whole-box search at first, and a factor on their samples.
 
     A search is ``guided`` if earlier runs say where to begin. The local search makes better use of that, and of
-    cheap simulators.
+    cheap simulators. It also has to finish if the other is ``imprecise`` about the constraints.
     """
     space = problem.space
     coarse = any(p.count <= FEW_LEVELS for p in space.varying)
@@ -38,10 +38,10 @@ def opening(problem: Problem, designs: int, guided: bool) -> tuple[int, float]:
     if not refinable(space):
         return designs, 1.0
     if space.categorical.any() or (coarse and space.dimension <= MOST_PARAMETERS):
-        return min(designs, DISCRETE_DESIGNS), max(1.0, DISCRETE_SHARE * designs / DISCRETE_DESIGNS)
+        return min(designs // (1 + imprecise), DISCRETE_DESIGNS), max(1.0, DISCRETE_SHARE * designs / DISCRETE_DESIGNS)
     if guided or problem.fidelities or space.dimension > MOST_PARAMETERS:
         return 0, 1.0
-    if designs <= FEW_DESIGNS and not problem.constraints:
+    if designs <= FEW_DESIGNS and not imprecise:
         return designs, 1.0
     first = min(int(OPENING_SHARE * designs), OPENING_PER_PARAMETER * (space.dimension + 1))
     return (first if first > 2 * (problem.parallel or 1) else 0), 1.0

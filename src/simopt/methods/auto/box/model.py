@@ -118,10 +118,9 @@ class Model:
         values = self.table.values[:, column]
         if values.max() <= 0 and (values.min() == 0 or not np.ptp(values)):
             return
-        if values.any() and (self.table.values[:, 1:] == -values[:, None]).all(axis=0).any():
+        if opposed := self.table.opposed(column):
             values = values - EQUALITY_SLACK * np.ptp(values)
-        censored = values.min() == 0
-        if censored:  # it is 0 when met, and so says only on which side of its boundary a design lies
+        if censored := not opposed and self.table.censored(column):
             values = np.where(values > 0, values, -values[values > 0].min())
         process, noisy = self._fit(column, values, threshold=0.0), self.varies[column] and not censored
         check = noisy * process.noise * float(np.median(self.table.samples)) / check_samples

@@ -61,6 +61,16 @@ class Table:
         """(rows, rows): of the sampling errors, as far as the samples show them."""
         return self.errors[:, column][:, self.places] * self.together
 
+    def opposed(self, column: int) -> bool:
+        """Whether another constraint is the negative of this one, so that the two are an equality."""
+        values = self.values[self.working]
+        return bool(values[:, column].any() and (values[:, 1:] == -values[:, [column]]).all(axis=0).any())
+
+    def censored(self, column: int) -> bool:
+        """Whether a constraint is 0 when met, and so says only on which side of its boundary a design lies."""
+        values = self.values[self.working, column]
+        return bool(values.any() and values.min() == 0)
+
     def set_apart(self, row: int, variances: Array | float) -> None:
         """Make a row's errors independent of all others, with these ``variances`` by column or for the objective."""
         own = self.errors[row, :, self.places[row]].copy()

@@ -8,9 +8,11 @@ from simopt.problem import Array
 
 MOST_ROWS = 120
 """In one fit, whose time grows as their cube."""
-WILD = 5.0
+WILD = 10.0
 """A value is wild if it lies outside its neighbours' values by this many times their range."""
-FEWEST_NEIGHBOURS = 6
+AGREEMENT = 0.5
+"""Another value confirms it if they differ by less than this share of that distance."""
+FEWEST_NEIGHBOURS = 7
 
 
 def squared_distances(first: Array, second: Array, categorical: NDArray[np.bool_]) -> Array:
@@ -35,20 +37,18 @@ def thinned(points: Array, order: Indices, categorical: NDArray[np.bool_]) -> In
     return order[kept]
 
 
-def excesses(distances: Array, values: Array, neighbours: int) -> tuple[Array, Array]:
-    """Each wild value's distance above (+) or below (-) those of its neighbours, else 0; and the range of theirs.
+def excesses(distances: Array, values: Array, neighbours: int) -> tuple[Array, Array, Array]:
+    """Each wild value's distance above (+) or below (-) those of its neighbours, else 0; and their top and range.
 
-    A value that a repeat confirms is never wild, since the repeat is among its neighbours.
+    That range leaves out the highest and the lowest, which may be wild too. A value is not wild if a neighbour, such
+    as its own repeat, has about the same.
     """
     neighbours = max(neighbours, FEWEST_NEIGHBOURS)
-    excess, ranges = np.zeros(len(values)), np.zeros(len(values))
     if len(values) <= neighbours:
-        return excess, ranges
-    nearest = np.argpartition(distances - np.eye(len(values)), neighbours, axis=1)[:, : neighbours + 1]
-    others = nearest != np.arange(len(values))[:, None]
-    for _ in range(2):  # a wild value may hide a lesser one
-        around = (values - excess)[nearest]
-        low, high = np.where(others, around, np.inf).min(axis=1), np.where(others, around, -np.inf).max(axis=1)
-        beyond, ranges = values - np.clip(values, low, high), high - low
-        excess = np.where(np.abs(beyond) / WILD > ranges, beyond, 0)
-    return excess, ranges
+        return np.zeros(len(values)), values, np.zeros(len(values))
+    apart = np.where(np.eye(len(values), dtype=bool), np.inf, distances)
+    around = np.sort(values[np.argpartition(apart, neighbours - 1, axis=1)[:, :neighbours]], axis=1)
+    low, high = around[:, 1], around[:, -2]
+    beyond = values - np.clip(values, low, high)
+    confirmed = np.abs(around - values[:, None]).min(axis=1) < AGREEMENT * np.abs(beyond)
+    return np.where((np.abs(beyond) / WILD > high - low) & ~confirmed, beyond, 0), high, high - low

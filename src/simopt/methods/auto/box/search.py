@@ -122,6 +122,12 @@ class BoxSearch(Search):
         """Whether the best design is one that it asked for, since it last learned of others."""
         return self.survey.working and self.survey.leader >= self._learned
 
+    @property
+    def imprecise(self) -> bool:
+        """Whether a constraint has a form that it models only roughly: an equality, or one that is 0 when met."""
+        table = self.observations.table
+        return any(table.opposed(column) or table.censored(column) for column in range(1, table.values.shape[1]))
+
     def radius(self) -> float | None:
         """How far the best design's neighbours lie, in search units. None if the designs tell nothing."""
         survey = self.survey

@@ -127,28 +127,39 @@ class Survey:
         return model
 
     def _screened(self, ids: Indices, trusted: int = -1) -> tuple[Table, Indices]:
-        """Those rows less any wildly low one, and with wildly high values brought down and given a wide error."""
-        table, observations = self.observations.table[ids], self.observations
-        rows = np.flatnonzero(table.working)
-        if not len(rows):
-            return table, ids
-        values, points, kept = table.values[rows, 0], self._points[ids[rows]], np.ones(len(ids), dtype=bool)
-        sentinels = values >= sentinel_level(values[np.argsort(ids[rows])])
-        if sentinels.any():
-            values[sentinels] = values[~sentinels].max() + (np.ptp(values[~sentinels]) or 1.0)
-        for row in rows[sentinels]:
-            table.set_apart(row, 0.0)
-        if not observations.problem.deterministic:
-            distances = screening.squared_distances(points, points, self.frame.categorical)
-            excess, ranges = screening.excesses(distances, values, 2 * points.shape[1])
-            for index in np.flatnonzero((excess != 0) & (ids[rows] != trusted)):
-                row = rows[index]
-                if len(observations.rows_at(table.designs[row])) > 1:  # its repeat says otherwise
-                    kept[row] = False
-                elif excess[index] > 0:
-                    values[index] += ranges[index] - excess[index]
-                    table.set_apart(row, min(ranges[index], 1e150) ** 2)
-                elif values[index] == values.min() and trusted < 0 and self.domain.space.contains(table.designs[row]):
-                    self.suspect, kept[row] = table.designs[row], False
-        table.values[rows, 0] = values
-        return table[kept], ids[kept]
+        """Those rows, with wild values left out or tamed and with sentinels such as 1e30 brought down."""
+        table, kept = self.observations.table[ids], np.ones(len(ids), dtype=bool)
+        if table.working.any() and not self.observations.problem.deterministic:
+            kept[self._tame(table, ids, trusted)] = False
+        table, ids = table[kept], ids[kept]
+        if table.working.any():
+            rows = np.flatnonzero(table.working)[np.argsort(ids[table.working])]
+            values = table.values[rows, 0]
+            sentinels = values >= sentinel_level(values)
+            for row in rows[sentinels]:
+                table.values[row, 0] = values[~sentinels].max() + (np.ptp(values[~sentinels]) or 1.0)
+                table.set_apart(row, 0.0)
+        return table, ids
+
+    def _tame(self, table: Table, ids: Indices, trusted: int) -> list[int]:
+        """Give wildly high values a modest one with a wide error, and return the rows to leave out.
+
+        Those are the ones that a repeat has contradicted, and the wildly low ones that have yet to be repeated.
+        """
+        rows, space, left_out = np.flatnonzero(table.working), self.domain.space, []
+        values, points = table.values[rows, 0], self._points[ids[rows]]
+        distances = screening.squared_distances(points, points, space.categorical)
+        excess, tops, ranges = screening.excesses(distances, values, 2 * space.dimension)
+        for index in np.flatnonzero((excess != 0) & (ids[rows] != trusted)):
+            row, design = int(rows[index]), table.designs[rows[index]]
+            if len(self.observations.rows_at(design)) > 1:
+                left_out.append(row)
+            elif not ranges[index]:  # on a plateau, any other value is news
+                continue
+            elif excess[index] > 0:
+                table.values[row, 0] = tops[index] + ranges[index]
+                table.set_apart(row, min(ranges[index], 1e150) ** 2)
+            elif values[index] < values[excess >= 0].min() and space.contains(design):
+                left_out.append(row)
+                self.suspect = design if trusted < 0 else self.suspect
+        return left_out
