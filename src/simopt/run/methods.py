@@ -13,7 +13,7 @@ from simopt.problem import Problem
 
 # name -> the module and the name in it of a function (problem, rng, **options) -> Search
 METHODS = {
-    "auto": "methods.auto.search:Auto",
+    "auto": "methods.auto.search:choose_search",
     "lgso": "methods.surrogate.papers:lgso",
     "lgso_ensemble": "methods.surrogate.papers:lgso_ensemble",
     "lgso_cramer": "methods.surrogate.papers:lgso_cramer",
