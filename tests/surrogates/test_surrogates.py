@@ -5,8 +5,9 @@ import torch
 from scipy import stats
 from torch.utils.data import DataLoader, TensorDataset
 
+from simopt import SimoptError
 from simopt.surrogates.cramer import CramerGan
-from simopt.surrogates.ensemble import Ensemble
+from simopt.surrogates.ensemble import Ensemble, descend_together, draw_together
 from simopt.surrogates.ffjord import Ffjord
 from simopt.surrogates.monitor import compare
 
@@ -62,12 +63,47 @@ def test_a_trainer_fits_it_and_its_checkpoint_gives_the_same_draws(kind, tmp_pat
 @pytest.mark.parametrize(("targets", "activation", "depth"), [(1, "silu", 2), (3, "relu", 1), (2, "silu", 3)])
 def test_the_written_out_gradient_is_that_of_autograd(score, targets, activation, depth):
     ensemble = Ensemble(4, targets, score=score, activation=activation, depth=depth)
-    batch = ensemble.randn(3, 50, 4), ensemble.randn(3, 50, targets)
-    ensemble.generator.manual_seed(5)
-    (expected,) = torch.autograd.grad(ensemble.loss(*batch), ensemble.weights)
-    ensemble.generator.manual_seed(5)
-    ensemble.descend(iter([batch]))
-    torch.testing.assert_close(ensemble.weights.grad, expected, atol=1e-6, rtol=1e-4)
+    inputs, real = ensemble.randn(3, 8, ensemble.draws * 50), ensemble.randn(3, targets, 1, 50)
+    drawn = ensemble.generate(inputs.mT[..., :4], inputs.mT[..., 4:]).mT.unflatten(2, (-1, 50))
+    (expected,) = torch.autograd.grad(ensemble.score_of(drawn - real), ensemble.weights)
+    found = torch.zeros_like(expected)
+    ensemble.differentiate(ensemble.layers(ensemble.weights.detach()), ensemble.layers(found), inputs, real)
+    torch.testing.assert_close(found, expected, atol=1e-6, rtol=1e-4)
+
+
+def test_stacked_ensembles_learn_and_draw_what_each_would_alone():
+    data = [two_peaks(300 + 70 * seed, seed) for seed in range(3)]
+    alone, stacked = ([Ensemble(1, 1, width=16, steps=15, seed=seed) for seed in range(3)] for _ in range(2))
+    for ensemble, rows in zip(alone, data, strict=True):
+        ensemble.fit(*rows)
+    descend_together(stacked, [ensemble.standardised(*rows) for ensemble, rows in zip(stacked, data, strict=True)])
+    conditions = torch.stack([rows[0][:64] for rows in data])
+    expected = torch.stack([ensemble(rows) for ensemble, rows in zip(alone, conditions, strict=True)])
+    torch.testing.assert_close(draw_together(stacked, conditions), expected, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", STEPS)
+@pytest.mark.parametrize("precision", ["64-true", "bf16-mixed"])
+def test_a_trainer_validates_tests_and_predicts_in_its_precision(kind, precision):
+    conditions, targets = two_peaks(256)
+    data = DataLoader(TensorDataset(conditions.double(), 50 + targets[:, 0].double()), batch_size=128)
+    surrogate, trainer = kind(1, 1), quiet_trainer(max_epochs=2, precision=precision)
+    with pytest.raises(SimoptError, match="not been fitted"):
+        trainer.predict(surrogate, data)
+    trainer = quiet_trainer(max_epochs=2, precision=precision)
+    trainer.fit(surrogate, data, data)
+    (figures,) = trainer.test(surrogate, data, verbose=False)
+    assert 0.8 < figures["test/squared_error"] / targets.var() < 3
+    drawn = torch.cat(trainer.predict(surrogate, DataLoader(conditions, batch_size=100)))
+    assert (drawn.shape, drawn.dtype == torch.float64) == ((256, surrogate.members, 1), precision == "64-true")
+    assert drawn.median().item() == pytest.approx(50, abs=3)
+    with pytest.raises(SimoptError, match=r"conditions of shape \(n, 1\), but got \(4, 2\)"):
+        trainer.predict(surrogate, DataLoader(torch.zeros(4, 2), batch_size=4))
+
+
+def quiet_trainer(**options):
+    silent = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    return lightning.Trainer(accelerator="cpu", **silent | options)
 
 
 def test_the_flow_density_integrates_to_one(monkeypatch):

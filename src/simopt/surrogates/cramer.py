@@ -1,13 +1,13 @@
 """A conditional Cramér GAN."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from simopt.surrogates.base import Surrogate, reset_linear
+from simopt.surrogates.base import Surrogate, reset_linear, touching
 
 
 class CramerGan(Surrogate):
@@ -29,10 +29,11 @@ class CramerGan(Surrogate):
         batch_size: int = 192,
         rate: float = 4e-3,
         seed: int = 0,
+        decay: bool = True,
     ) -> None:
         super().__init__(conditions, targets, noise, steps, batch_size, seed)
         self.save_hyperparameters()
-        self.automatic_optimization, self.rate = False, rate
+        self.automatic_optimization, self.rate, self.decay = False, rate, decay
         self.maker = _network([conditions + noise, width, width, width, targets])
         self.critic = _network([conditions + targets, width, width, features])
         self.reset()
@@ -61,30 +62,33 @@ class CramerGan(Surrogate):
         def witness(seen: Tensor) -> Tensor:
             return (seen - other).norm(dim=-1) - seen.norm(dim=-1)
 
-        share = torch.rand(1, len(real), 1, generator=self.generator, device=self.device)
-        between = torch.lerp(pair[:1], targets, share).requires_grad_()
+        share = torch.rand(1, len(real), 1, generator=self.generator, device=self.device, dtype=targets.dtype)
+        between = torch.lerp(pair[:1].to(targets), targets, share).requires_grad_()
         (slope,) = torch.autograd.grad(witness(self._seen(conditions, between)).sum(), between, create_graph=True)
         return (witness(one) - witness(real)).mean() + 10 * (slope.norm(dim=2) - 1).square().mean()
 
     def configure_optimizers(self) -> Any:
-        return [self.adam(self.rate, True, part, (0.5, 0.999)) for part in (self.critic, self.maker)]
+        return [self.adam(self.rate, self.decay, part.parameters(), (0.5, 0.999)) for part in (self.critic, self.maker)]
 
     def _update(self, batch: tuple[Tensor, Tensor], optimizers: Sequence[Any], schedules: Sequence[Any]) -> Tensor:
         parts = (self.critic, self.critic_loss), (self.maker, self.loss)
         for (part, function), optimizer, schedule in zip(parts, optimizers, schedules, strict=True):
             optimizer.zero_grad()
             loss = function(*batch)
-            loss.backward(inputs=list(part.parameters()))
+            if self._trainer is not None and self.trainer.training:
+                self.manual_backward(touching(loss, self))
+            else:
+                loss.backward(inputs=list(part.parameters()))
             optimizer.step()
             schedule.step()
         return loss
 
-    def descend(self, batches: Iterator[tuple[Tensor, Tensor]]) -> None:
+    def descend(self, conditions: Tensor, targets: Tensor) -> None:
         setups = self.configure_optimizers()
-        for batch in batches:
+        for batch in self.batches(conditions, targets):
             self._update(batch, [s["optimizer"] for s in setups], [s["lr_scheduler"]["scheduler"] for s in setups])
 
-    def training_step(self, batch: tuple[Tensor, Tensor]) -> None:
+    def training_step(self, batch: Sequence[Tensor]) -> None:
         parts: Any = self.optimizers(), self.lr_schedulers()
         self.log("train/loss", self._update(self.scaled_batch(batch), *parts), prog_bar=True)
 

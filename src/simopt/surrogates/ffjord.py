@@ -58,7 +58,7 @@ class Ffjord(Surrogate):
         return field
 
     def _solve(self, derivative: Callable[[Tensor, Tensor], Tensor], state: Tensor, forwards: bool) -> Tensor:
-        times = torch.linspace(1 - forwards, forwards, self.solver_steps + 1, device=self.device)
+        times = torch.linspace(1 - forwards, forwards, self.solver_steps + 1).to(state)
         return self._odeint(derivative, state, times, method="rk4")[-1]
 
     def generate(self, conditions: Tensor, z: Tensor) -> Tensor:
@@ -80,8 +80,7 @@ class Ffjord(Surrogate):
         state = self._solve(derivative, state, forwards=False)
         return (state[..., :-1].square().sum(-1) / 2 - state[..., -1]).mean()
 
-    def differentiate(self, conditions: Tensor, targets: Tensor) -> None:
-        super().differentiate(conditions, targets)
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         nn.utils.clip_grad_norm_(self.parameters(), 1.0)
 
     def configure_optimizers(self) -> Any:

@@ -27,6 +27,9 @@ class SurrogateSettings:
         decay: Lower the rate linearly to zero during a fit.
         gradient_samples: Inputs that a gradient is averaged over.
         uncertainty_samples: How many of those the members' disagreement is measured on.
+        clip_gradient: Outside the box of its data, limit a gradient to the steepest that was met inside.
+        warm_share: The share of its weights that a warm surrogate keeps at a fit. The rest is drawn anew,
+            because weights that are kept whole grow from fit to fit until the surrogate no longer learns.
     """
 
     members: int = 3
@@ -44,11 +47,20 @@ class SurrogateSettings:
     decay: bool = True
     gradient_samples: int = 128
     uncertainty_samples: int = 100
+    clip_gradient: bool = True
+    warm_share: float = 0.5
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if not isinstance(value, bool | str | None) and not 0 < value < math.inf:
                 raise SimoptError(f"The surrogate's {name} is {value}. Give a number above zero.")
+        if self.warm_share > 1:
+            raise SimoptError(f"The surrogate's warm_share is {self.warm_share}. Give at most 1.")
+
+    @property
+    def most_rows(self) -> int | None:
+        """A fit has no time to see more rows than this, so it is given no more. Passes over the data see all."""
+        return None if self.epochs else self.members * self.steps * self.batch_size
 
 
 PAPERS = SurrogateSettings(
@@ -62,4 +74,6 @@ PAPERS = SurrogateSettings(
     rate=1e-3,
     decay=False,
     gradient_samples=10_000,
+    clip_gradient=False,
+    warm_share=1.0,
 )

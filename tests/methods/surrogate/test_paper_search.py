@@ -9,8 +9,10 @@ import simopt
 from simopt.benchmark.bias import exact_gradient, gradient_errors
 from simopt.methods.surrogate.box import Box
 from simopt.methods.surrogate.gates import Always
+from simopt.methods.surrogate.local_model import Prediction
 from simopt.methods.surrogate.papers import SMALL, box_search, lgso, trust_region
 from simopt.policy.episode import Ending, Episode, Rules
+from simopt.policy.side_by_side import run_together
 from simopt.problem import Allowance, Parameter, Space
 from simopt.simulation.bench import Bench
 from simopt.testbed import built_in
@@ -94,3 +96,46 @@ def test_a_step_like_loss_and_a_constraint_are_followed():
     )
     assert result.feasible
     assert result.psi[0] == pytest.approx(-1, abs=0.25)
+
+
+def test_a_stale_surrogate_s_huge_gradient_does_not_freeze_the_search():
+    def speed_after_a_spike(clip):
+        problem = built_in("three_hump").member(0)
+        search = trust_region(problem, np.random.default_rng(0), replace(SMALL, steps=2, clip_gradient=clip))
+        search.tell(Bench(problem).evaluate(search.ask(PAPER)))
+
+        def step(slope, design, refitted=False):
+            search.model.predict = lambda _: Prediction(0.0, 0.0, np.array([slope, 0.0]), 0.0, 0.0)
+            return search.stepper.step(design, refitted) - design
+
+        step(13.0, np.zeros(2), refitted=True)
+        step(15_000.0, np.full(2, 9.0))
+        return [step(13.0, np.zeros(2)) for _ in range(100)][-1][0]
+
+    assert speed_after_a_spike(clip=True) == pytest.approx(-0.1, rel=0.05)
+    assert abs(speed_after_a_spike(clip=False)) < 0.002
+
+
+@pytest.mark.parametrize("name", ["three_hump_family", "sphere_boundary"])
+def test_episodes_side_by_side_take_the_steps_that_they_take_alone(name):
+    def episodes():
+        for seed in range(3):
+            problem, rng = built_in(name).member(seed), np.random.default_rng(seed)
+            yield Episode(problem, trust_region(problem, rng, replace(SMALL, steps=5)), Rules(steps=12), rng)
+
+    together = list(episodes())
+    run_together(together)
+    for one, alone in zip(together, episodes(), strict=True):
+        assert np.array(one.path) == pytest.approx(np.array(alone.run().path), abs=1e-4)
+
+
+def test_a_rebuilt_search_goes_on_from_its_recommendation_with_the_stored_samples():
+    problem, rng = built_in("three_hump").member(0), np.random.default_rng(0)
+    first = Episode(problem, lgso(problem, rng), Rules(calls=2), rng).run().search
+    rebuilt = trust_region(problem, rng)
+    rebuilt.rebuild([first.history[:5], first.history[5:]], first.design)
+    assert np.array_equal(rebuilt.recommend(), first.design)
+    requests = rebuilt.ask(PAPER)
+    assert np.array_equal(requests[0].design, first.design)
+    rebuilt.tell(Bench(problem).evaluate(requests))
+    assert len(rebuilt.model.evaluations) > 5

@@ -1,9 +1,10 @@
 """The papers' region: a box about the current design."""
 
 from collections.abc import Sequence
+from itertools import compress
+from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import pdist
 
 from simopt.problem import Array, Space
 from simopt.simulation.records import Evaluation
@@ -28,13 +29,19 @@ class Box:
         count = min(self.count, most) - 1
         strata = self.rng.permuted(np.tile(np.arange(count)[:, None], (TRIES, 1, len(centre))), axis=1)
         cubes = low + (high - low) * (strata + self.rng.random(strata.shape)) / max(count, 1)
-        return max(
-            (np.vstack([centre, cube]) for cube in cubes),
-            key=lambda designs: pdist(designs).min(initial=np.inf),
-        )
+        tries = np.concatenate([np.broadcast_to(centre, (TRIES, 1, len(centre))), cubes], axis=1)
+        moves = tries - centre
+        products = moves @ moves.mT
+        lengths = products.diagonal(axis1=1, axis2=2)
+        squares = lengths[:, :, None] + lengths[:, None] - 2 * products + np.diag(np.full(count + 1, np.inf))
+        return tries[squares.min(axis=(1, 2)).argmax()]
 
-    def contains(self, design: Array) -> bool:
-        return bool(np.abs(design - self.centre).max() <= self.width * (1 + 1e-9))
+    def distance(self, designs: Array) -> Any:
+        """Of a design, or of each row, from the centre along the farthest axis: 1 on the box's surface."""
+        return np.abs(designs - self.centre).max(axis=-1) / self.width
+
+    def contains(self, designs: Array) -> Any:
+        return self.distance(designs) <= 1 + 1e-9
 
     def select(self, history: Sequence[Evaluation]) -> list[Evaluation]:
-        return [evaluation for evaluation in history if self.contains(evaluation.design)]
+        return list(compress(history, self.contains(np.array([evaluation.design for evaluation in history]))))

@@ -19,6 +19,6 @@ class TrustRegion(Always):
         self.box, self.patience = box, patience
 
     def decide(self, search: SurrogateSearch, left: Allowance) -> Decision | None:
-        if search.calls and self.box.contains(search.design) and search.steps_since_call <= self.patience:
+        if self.box.width and self.box.contains(search.design) and search.steps_since_call <= self.patience:
             return None
         return super().decide(search, left)

@@ -86,10 +86,18 @@ class SurrogateSearch(Search):
 
     def tell(self, evaluations: Sequence[Evaluation]) -> None:
         if evaluations:
-            self.history += evaluations
-            self.calls, self.steps_since_call = self.calls + 1, 0
+            self.record(evaluations)
             self.model.fit(self.region.select(self.history))
-        self.design = self.space.clip(self.stepper.step(self.design, refitted=bool(evaluations)))
+        self.move(refitted=bool(evaluations))
+
+    def record(self, evaluations: Sequence[Evaluation]) -> None:
+        """Add a call to the history."""
+        self.history += evaluations
+        self.calls, self.steps_since_call = self.calls + 1, 0
+
+    def move(self, refitted: bool) -> None:
+        """Take a step on the model as it is."""
+        self.design = self.space.clip(self.stepper.step(self.design, refitted))
         self.steps, self.steps_since_call = self.steps + 1, self.steps_since_call + 1
 
     def learn(self, evaluations: Sequence[Evaluation]) -> None:
