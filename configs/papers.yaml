@@ -4,6 +4,8 @@ trainer:
   max_epochs: 200
 model:
   kind: epsilon
+  networks: papers
+  hand_set_odds: false
   width: 256
   rules: {steps: 1000, calls: 50}
   surrogate:
@@ -20,6 +22,8 @@ model:
     decay: false
     gradient_samples: 10000
     uncertainty_samples: 100
+    clip_gradient: false
+    warm_share: 1.0
   ppo:
     clip: 0.2
     gae_lambda: 0.95

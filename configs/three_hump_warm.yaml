@@ -1,12 +1,21 @@
 # The learned-ε policy with a warm-started surrogate, on the three-hump family.
 seed_everything: 0
 trainer:
-  max_epochs: 20
-  check_val_every_n_epoch: 10
+  max_epochs: 8
+  check_val_every_n_epoch: 4
 model:
   kind: warm
   rules: {steps: 400, calls: 15}  # shorter episodes than the papers', with a smaller penalty for failure
+  surrogate: {width: 16, batch_size: 64, steps: 80}  # a quarter of the default's time, for about as good a gradient
+  ppo:
+    actor_updates: 20
+    actor_half_life: 10
+    call_kl: 0.02
+    size_kl: 0.08
+    critic_rate: 0.01
+    critic_updates: 40
+    critic_error: 0.05
 data:
   problem: three_hump_family
-  episodes: 16
-  val_episodes: 16
+  episodes: 32
+  val_episodes: 32

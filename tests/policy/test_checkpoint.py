@@ -60,7 +60,7 @@ def test_no_code_that_a_checkpoint_holds_or_names_is_run(checkpoint, cli, tmp_pa
             contents["hyper_parameters"][where] = value
 
     path, status = altered(checkpoint, tmp_path / "bad.ckpt", change), 0 if where == "problem" else 2
-    cli("test", "--ckpt_path", path, "--data.test_episodes", 1, status=status)
+    cli("test", "--ckpt_path", path, "--data.test_episodes", 1, status=2)
     cli(
         "optimize",
         "--problem",

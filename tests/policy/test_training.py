@@ -14,7 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from simopt.cli.configs import SHIPPED, load_config
 from simopt.policy.data import Problems
 from simopt.policy.episode import Rules
-from simopt.policy.game import Summary
+from simopt.policy.game import Games, Summary
 from simopt.policy.module import ActorCritic
 from simopt.policy.settings import PPOSettings
 from simopt.surrogates.settings import PAPERS, SurrogateSettings
@@ -141,8 +141,8 @@ class Bandit:
 
 def fit_bandit(epochs, **ppo):
     torch.manual_seed(0)
-    model = ActorCritic(2, ppo=PPOSettings(**ppo))
-    model._game = lambda family, seed, memory: Bandit(seed)
+    model = ActorCritic(2, ppo=PPOSettings(**ppo), networks="scaled")
+    model._games = lambda batch, threads: Games(Bandit)
     trainer = lightning.Trainer(
         max_epochs=epochs,
         logger=False,
@@ -197,7 +197,9 @@ GROUPS = {"surrogate": SurrogateSettings, "rules": Rules, "ppo": PPOSettings}
         ("data: {episodes: 2, episodes: 3}", "episodes"),
         ("trainer: {accelerator: abacus}", "abacus"),
         ("trainer: {gradient_clip_val: 1}", "gradient_clip_val"),
-        ("trainer: {precision: 64}", "precision"),
+        ("trainer: {precision: 16-true}", "precision"),
+        ("model: {networks: papers}", "hand_set_odds"),
+        ("data: {workers: 0}", "data.workers"),
         ("seed_everything: -4", "-4"),
         ("parameters: {a: 1}", "is a problem file"),
     ],

@@ -8,13 +8,17 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Bernoulli, Distribution, Normal, kl_divergence
 
+from simopt.problem import Array
+
 CERTAIN = 20.0
 """The logit of a call that has to be made."""
 FIRST_SPREAD = math.log(math.expm1(0.55))
+LEAST_SPREAD = 1e-3
 SIZE_GAIN = 0.25
 """Calls are rare, so their head needs far larger steps than the size head, with which it shares a rate."""
 
@@ -39,15 +43,47 @@ class Actor(nn.Module):
         self.hidden = nn.Linear(observations, width)
         self.heads = nn.Linear(width, 1 + 2 * sizes)
         self.direct = nn.Parameter(torch.tensor([*leaning, *[0.0] * (observations - len(leaning))])[:, None])
-        with torch.no_grad():
-            self.heads.weight *= 0.01
-            self.heads.bias.zero_()
-            self.heads.bias[0] = math.log(call_probability / (1 - call_probability))
+        _start_even(self.heads, call_probability)
 
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         logit, loc, spread = self.heads(self.hidden(observation).relu()).split([1, self.sizes, self.sizes], -1)
         logit = (logit + observation @ self.direct).masked_fill(observation[..., :1] > 0, CERTAIN)
-        return logit, SIZE_GAIN * loc, nn.functional.softplus(SIZE_GAIN * spread + FIRST_SPREAD) + 1e-3
+        return logit, SIZE_GAIN * loc, nn.functional.softplus(SIZE_GAIN * spread + FIRST_SPREAD) + LEAST_SPREAD
+
+
+class PlainActor(nn.Module):
+    """The actor of "Simulating, fast and slow", appendix B.1: one hidden layer, and nothing beside it."""
+
+    def __init__(self, observations: int, sizes: int, width: int, call_probability: float) -> None:
+        super().__init__()
+        self.sizes = sizes
+        self.hidden = nn.Linear(observations - 1, width)
+        self.heads = nn.Linear(width, 1 + 2 * sizes)
+        _start_even(self.heads, call_probability)
+
+    def forward(self, observation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        forced, state = observation[..., :1] > 0, observation[..., 1:]
+        logit, loc, spread = self.heads(self.hidden(state).relu()).split([1, self.sizes, self.sizes], -1)
+        return logit.masked_fill(forced, CERTAIN), loc, nn.functional.softplus(spread) + LEAST_SPREAD
+
+
+@torch.no_grad()
+def _start_even(heads: nn.Linear, call_probability: float) -> None:
+    """Small last weights make the first policy nearly the same in every state."""
+    heads.weight *= 0.01
+    heads.bias.zero_()
+    heads.bias[0] = math.log(call_probability / (1 - call_probability))
+
+
+def draw_noise(rng: np.random.Generator, sizes: int) -> Array:
+    """The random numbers of one action: a logistic one for the call, and a normal one for each size."""
+    return np.array([rng.logistic(), *rng.standard_normal(sizes)])
+
+
+def act(heads: Sequence[Tensor], noise: Tensor) -> Tensor:
+    """The sample of ``Actions(*heads)`` that ``noise`` picks. Each episode can so bring its own random numbers."""
+    logit, loc, scale = heads
+    return torch.cat([(noise[..., :1] < logit).to(noise), loc + scale * noise[..., 1:]], dim=-1)
 
 
 class Actions(Distribution):

@@ -59,13 +59,10 @@ class Landscape(Callback):
         *args: Any,
         **kwargs: Any,
     ) -> None:
-        problem = batch.family.member(outputs[0].seed)
-        if (
-            trainer.is_global_zero
-            and isinstance(trainer.logger, TensorBoardLogger)
-            and pl_module.hparams["dimension"] == 2
-        ):
-            trainer.logger.experiment.add_figure("landscape", landscape(problem, outputs[:8]), trainer.current_epoch)
+        boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
+        if trainer.is_global_zero and boards and pl_module.hparams["dimension"] == 2 and not trainer.sanity_checking:
+            figure = landscape(batch.family.member(outputs[0].seed), outputs[:8])
+            boards[0].experiment.add_figure("landscape", figure, trainer.current_epoch)
 
 
 def landscape(problem: Problem, episodes: list[Summary]) -> Figure:

@@ -2,7 +2,8 @@
 
 import os
 import zipfile
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,8 @@ import numpy as np
 import torch
 
 from simopt.errors import SimoptError
-from simopt.methods.surrogate.search import SurrogateSearch
-from simopt.policy.actor import Actor
+from simopt.methods.search import Search
+from simopt.policy.identity import Origin
 from simopt.policy.memory import Memory
 from simopt.policy.settings import PPOSettings
 from simopt.policy.spec import Spec
@@ -21,7 +22,17 @@ FORMAT = 1
 KEY = "simopt"
 MAX_BYTES = 2**31
 SHIPPED = Path(__file__).with_name("general.ckpt")
-HYPERPARAMETERS = {"dimension", "kind", "width", "call_probability", "surrogate", "rules", "ppo"}
+HYPERPARAMETERS = {
+    "dimension",
+    "kind",
+    "width",
+    "call_probability",
+    "surrogate",
+    "rules",
+    "ppo",
+    "networks",
+    "hand_set_odds",
+}
 REMEDY = "Give a .ckpt file from lightning_logs/version_N/checkpoints/, as written by `simopt fit`."
 
 
@@ -46,16 +57,33 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     if (version := checkpoint[KEY].get("format")) != FORMAT:
         raise SimoptError(f"{path} has format {version!r}, and this simopt reads format {FORMAT}. Upgrade simopt.")
     try:
-        saved = checkpoint["hyper_parameters"]
+        saved = upgraded(checkpoint)["hyper_parameters"]
         if set(saved) != HYPERPARAMETERS or "datamodule_hyper_parameters" in checkpoint:
             raise ValueError(f"unexpected or missing {sorted(set(saved) ^ HYPERPARAMETERS)}")
         PPOSettings(**saved["ppo"])
         float(saved["call_probability"])
+        _require_primitives([saved, checkpoint[KEY].get("trainer", {}), Origin.of_checkpoint(checkpoint[KEY]).settings])
         _policy(checkpoint)
     except (SimoptError, AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
         reason = " ".join(str(error).split())[:200]
         raise SimoptError(f"{path} has been altered or damaged ({reason}). {REMEDY}") from error
     return checkpoint
+
+
+def upgraded(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """The checkpoint with the settings that release 0.1.0 lacked, at the values with which it played."""
+    saved = checkpoint["hyper_parameters"]
+    surrogate = {"clip_gradient": False} | saved["surrogate"]
+    filled = {"networks": "scaled", "hand_set_odds": True} | dict(saved) | {"surrogate": surrogate}
+    return checkpoint | {"hyper_parameters": filled}
+
+
+def _require_primitives(groups: Iterable[dict[str, Any]]) -> None:
+    """These settings go to the command line's parser, which would import a ``class_path`` that it found."""
+    for group in groups:
+        if {"class_path", "init_args"} & set(group):
+            raise ValueError("its settings name a class")
+        _require_primitives(value for value in group.values() if not isinstance(value, int | float | str | None))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +102,10 @@ class Policy:
     problem: str
     training_samples: int
     _spec: Spec = field(repr=False)
-    _actor: Actor = field(repr=False)
-    _weights: dict[str, torch.Tensor] | None = field(repr=False)
+    _actor: torch.nn.Module = field(repr=False)
+    _memory: Memory = field(repr=False)
+    _start: tuple[float, bool] = field(repr=False)
+    """The actor's ``call_probability`` and ``hand_set_odds`` before training."""
 
 
 def load_policy(path: str | os.PathLike[str]) -> Policy:
@@ -90,16 +120,25 @@ def load_policy(path: str | os.PathLike[str]) -> Policy:
 
 
 def _policy(checkpoint: dict[str, Any]) -> Policy:
-    spec, saved = Spec.from_hyperparameters(checkpoint["hyper_parameters"]), checkpoint[KEY]
+    settings, saved = upgraded(checkpoint)["hyper_parameters"], checkpoint[KEY]
+    spec, start = Spec.from_hyperparameters(settings), (settings["call_probability"], settings["hand_set_odds"])
     state = {k.removeprefix("actor."): v for k, v in checkpoint["state_dict"].items() if k.startswith("actor.")}
     if not all(value.isfinite().all() for value in state.values()):
         raise ValueError("its weights are not finite")
     with torch.device("meta"):
         actor = spec.actor()
     actor.load_state_dict(state, assign=True)
-    weights = saved["memories"][0]["weights"] if saved["memories"] else None
+    memory = Memory.from_state(saved["memories"][0]) if saved["memories"] else Memory()
     actor = actor.float().requires_grad_(False)
-    return Policy(spec.kind, spec.dimension, str(saved["problem"]), int(saved["samples"]), spec, actor, weights)
+    return Policy(spec.kind, spec.dimension, str(saved["problem"]), int(saved["samples"]), spec, actor, memory, start)
+
+
+def untrained(policy: Policy) -> Policy:
+    """The control for a policy: the same in all but its actor, which is as training began. A warm memory stays."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        actor = policy._spec.actor(*policy._start).float().requires_grad_(False)
+    return replace(policy, _actor=actor)
 
 
 def fingerprint(policy: Policy) -> float:
@@ -108,13 +147,14 @@ def fingerprint(policy: Policy) -> float:
 
 
 def policy_search(
-    problem: Problem, rng: np.random.Generator, policy: Policy, patience: int | None = 30
-) -> SurrogateSearch:
+    problem: Problem, rng: np.random.Generator, policy: Policy, patience: int | None = 30, trained: bool = True
+) -> Search:
     """The search that ``policy`` steers, with actions sampled from ``rng``.
 
     A policy has only seen episodes that an oracle ended, so without one ``patience`` keeps it from stepping
-    for ever on a stale surrogate.
+    for ever on a stale surrogate. Without ``trained``, the policy's untrained actor steers.
     """
+    policy = policy if trained else untrained(policy)
     if policy.dimension and policy.dimension != problem.space.dimension:
         raise SimoptError(
             f"The policy was trained on {policy.problem} with {policy.dimension} free parameters, but "
@@ -127,4 +167,4 @@ def policy_search(
         logit, loc, scale = (head.numpy() for head in policy._actor(torch.tensor(observation, dtype=torch.float32)))
         return np.r_[rng.logistic() < logit[0], loc + exploring * scale * rng.standard_normal(len(loc))]
 
-    return policy._spec.search(problem, rng, choose, Memory(policy._weights), patience)
+    return policy._spec.search(problem, rng, choose, policy._memory, patience)

@@ -5,20 +5,22 @@ For training policies and reproducing the papers only. A user's run has no oracl
 
 import enum
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
 from simopt.errors import SimoptError
 from simopt.methods.search import Search
 from simopt.methods.surrogate.search import SurrogateSearch
+from simopt.policy.settings import Rules
 from simopt.problem import Allowance, Array, Problem
-from simopt.simulation.bench import Bench
 from simopt.simulation.call import Call
 from simopt.simulation.execution import Dispatcher
 from simopt.simulation.loop import Loop, Order, Protocol, simulate
 from simopt.simulation.meter import Meter
 from simopt.simulation.records import Evaluation, Request
+
+__all__ = ["Ending", "Episode", "Rules", "begin_steps", "end_steps", "target_of"]
 
 ENDLESS = 10**6
 
@@ -29,34 +31,30 @@ class Ending(enum.Enum):
     CALLS = "the calls ran out"
 
 
-@dataclass(frozen=True)
-class Rules:
-    """The limits of an episode.
-
-    Args:
-        steps: T, the most steps.
-        calls: L, the most calls.
-        oracle_samples: Samples in the check after each step, where the problem has no exact value.
-    """
-
-    steps: int = 1_000
-    calls: int = 50
-    oracle_samples: int = 10_000
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if value < 1:
-                raise SimoptError(f"An episode's {name} is {value}. Give at least 1.")
+class _Plan(enum.Enum):
+    STEP = "a step of the search, which is a call with no requests if it is free"
+    LAST = "the search has converged"
+    ORACLE = "the samples that tell whether a step has reached the target"
 
 
 class Episode(Protocol):
-    """One search on one problem, a step at a time. Nothing is simulated before the first step."""
+    """One search on one problem, a step at a time. Nothing is simulated before the first step.
 
-    def __init__(self, problem: Problem, search: Search, rules: Rules, rng: np.random.Generator) -> None:
+    Its jobs run in this process, unless ``dispatcher`` sends them elsewhere.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        search: Search,
+        rules: Rules,
+        rng: np.random.Generator,
+        dispatcher: Dispatcher | None = None,
+    ) -> None:
         self.problem, self.search, self.rules, self.rng = problem, search, rules, rng
         self.target = problem.objective.sign * target_of(problem)
-        self.bench, self.meter = Bench(problem), Meter(problem)
-        self.loop, self.dispatcher = Loop(problem, self), Dispatcher(problem)
+        self.loop, self.dispatcher = Loop(problem, self), dispatcher or Dispatcher(problem)
+        self.meter = Meter(problem)
         self.reward = 0.0
         """Of the last step: -1 for a call, and -(L + 1) in all for an unsolved episode."""
         self.first_error: str | None = None
@@ -67,60 +65,94 @@ class Episode(Protocol):
         self.called: list[bool] = []
         self.values: list[float] = []
         """The oracle's signed value after each step; infinite where infeasible."""
+        self._converged = False
 
     def step(self) -> float:
         """Take a step and return its reward."""
-        simulate({self.loop: self.dispatcher})
-        self.loop.settle()
+        begin_steps([self])
+        end_steps([self])
         return self.reward
-
-    def order(self, loop: Loop) -> Order | None:
-        """A step is a call, with no requests if it is free. Its plan is whether the search has converged."""
-        if self.ending is not None or loop.open:
-            return None
-        requests = self.search.ask(Allowance(ENDLESS * self.problem.settings.samples, ENDLESS))
-        return Order(requests or [], plan=requests is None)
-
-    def call_ended(self, call: Call) -> None:
-        requests, converged = call.requests, call.plan
-        if not converged:
-            self.meter.add(call.evaluations())
-            self.search.tell(call.evaluations())
-        self.first_error = self.first_error or call.first_error
-        self.steps, self.calls = self.steps + 1, self.calls + bool(requests)
-        design = self.search.design if isinstance(self.search, SurrogateSearch) else self.search.recommend()
-        self.path.append(design)
-        self.called.append(bool(requests))
-        self.values.append(self._oracle(design))
-        if self.values[-1] <= self.target:
-            self.ending = Ending.SOLVED
-        elif self.calls >= self.rules.calls:
-            self.ending = Ending.CALLS
-        elif self.steps >= self.rules.steps or converged:
-            self.ending = Ending.STEPS
-        unsolved = self.ending in (Ending.CALLS, Ending.STEPS)
-        if unsolved and self.meter.failures == self.meter.samples > 0:
-            raise SimoptError(f"Every sample of an episode failed. The first error: {self.first_error}")
-        self.reward = -float(bool(requests)) - unsolved * (self.rules.calls - self.calls + 1)
 
     def run(self) -> "Episode":
         while self.ending is None:
             self.step()
         return self
 
-    def _oracle(self, design: Array) -> float:
-        problem = self.problem
-        if problem.exact is None:
-            check = self._simulate(design, self.rules.oracle_samples)
-            return math.inf if check.violation > 0 else check.value
-        value = problem.objective.sign * problem.exact(problem.space.to_psi(design))
-        # Built-in constraints depend on the design alone, so one sample settles them.
-        return math.inf if problem.constraints and self._simulate(design, 1).violation > 0 else value
+    @property
+    def unjudged(self) -> bool:
+        """Whether the last step still waits for the oracle's samples."""
+        return len(self.values) < self.steps
 
-    def _simulate(self, design: Array, samples: int) -> Evaluation:
-        self.oracle_samples += samples
-        request = Request(design, self.problem.inputs.draw(samples, self.rng), int(self.rng.integers(2**63)))
-        return self.bench.evaluate([request])[0]
+    @property
+    def untold(self) -> list[Evaluation]:
+        """The evaluations of a step that has begun. A free step has none."""
+        return [evaluation for call in self.loop.open.values() for evaluation in call.evaluations()]
+
+    def order(self, loop: Loop) -> Order | None:
+        if self.ending is not None or loop.open:
+            return None
+        if self.unjudged:
+            # Built-in constraints depend on the design alone, so one sample settles them.
+            samples = self.rules.oracle_samples if self.problem.exact is None else 1
+            self.oracle_samples += samples
+            x, seed = self.problem.inputs.draw(samples, self.rng), int(self.rng.integers(2**63))
+            return Order([Request(self.path[-1], x, seed)], _Plan.ORACLE)
+        requests = self.search.ask(Allowance(ENDLESS * self.problem.settings.samples, ENDLESS))
+        return Order(requests or [], _Plan.LAST if requests is None else _Plan.STEP)
+
+    def call_ended(self, call: Call) -> None:
+        evaluations = call.evaluations()
+        self.first_error = self.first_error or call.first_error
+        if call.plan is _Plan.ORACLE:
+            self._judge(evaluations[0])
+            return
+        self._converged = call.plan is _Plan.LAST
+        if evaluations:
+            self.meter.add(evaluations)
+        if not self._converged:
+            self.search.tell(evaluations)
+        self.steps, self.calls = self.steps + 1, self.calls + bool(evaluations)
+        design = self.search.design if isinstance(self.search, SurrogateSearch) else self.search.recommend()
+        self.path.append(design if self.problem.space.plain else self.problem.space.snap(design))
+        self.called.append(bool(evaluations))
+        if self.problem.exact is not None and not self.problem.constraints:
+            self._judge(None)
+
+    def _judge(self, check: Evaluation | None) -> None:
+        """Take the oracle's word on the last step, and give the step its reward."""
+        problem, rules = self.problem, self.rules
+        if check is not None and check.violation > 0:
+            self.values.append(math.inf)
+        elif problem.exact is not None:
+            self.values.append(problem.objective.sign * problem.exact(problem.space.to_psi(self.path[-1])))
+        else:
+            assert check is not None
+            self.values.append(check.value)
+        if self.values[-1] <= self.target:
+            self.ending = Ending.SOLVED
+        elif self.calls >= rules.calls:
+            self.ending = Ending.CALLS
+        elif self.steps >= rules.steps or self._converged:
+            self.ending = Ending.STEPS
+        unsolved = self.ending in (Ending.CALLS, Ending.STEPS)
+        if unsolved and self.meter.failures == self.meter.samples > 0:
+            raise SimoptError(f"Every sample of an episode failed. The first error: {self.first_error}")
+        self.reward = -float(self.called[-1]) - unsolved * (rules.calls - self.calls + 1)
+
+
+def begin_steps(episodes: Sequence[Episode]) -> None:
+    """Ask each search, and simulate all their calls side by side. The searches are not told yet."""
+    simulate({episode.loop: episode.dispatcher for episode in episodes})
+
+
+def end_steps(episodes: Sequence[Episode]) -> None:
+    """Tell the searches, and run the oracle's samples for all of them side by side."""
+    for episode in episodes:
+        episode.loop.settle()
+    if unjudged := [episode for episode in episodes if episode.unjudged]:
+        simulate({episode.loop: episode.dispatcher for episode in unjudged})
+        for episode in unjudged:
+            episode.loop.settle()
 
 
 def target_of(problem: Problem) -> float:

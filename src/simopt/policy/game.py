@@ -1,17 +1,11 @@
 """An episode as reinforcement learning sees it: observations in, actions out, rewards back."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
-import numpy as np
-import torch
-
-from simopt.methods.surrogate.local_model import LocalModel
-from simopt.policy.episode import Ending, Episode
-from simopt.policy.gate import factor, observe
 from simopt.policy.memory import Memory
-from simopt.policy.spec import Spec
-from simopt.problem import Array, Family
+from simopt.problem import Array
 
 
 @dataclass(frozen=True)
@@ -27,49 +21,35 @@ class Summary:
     """ε of each call."""
     path: Array
     called: list[bool]
+    failures: int = 0
+    """The samples of its calls that failed."""
+    memory: Memory | None = None
+    """What a training episode of the warm kind leaves to the next iteration."""
+
+
+Result = tuple[float, Summary | None]
+"""A step's reward, and a summary once the episode has ended."""
 
 
 class Game(Protocol):
     def observe(self) -> Array: ...
 
-    def step(self, action: Array) -> tuple[float, Summary | None]:
-        """The reward, and a summary once the episode has ended."""
+    def step(self, action: Array) -> Result: ...
 
 
-class PaperGame:
-    """An episode of the paper protocol on the member ``seed`` of a family, its gate worked from outside."""
+class Games:
+    """Games of one kind, played side by side. These take their steps one after another; a subclass shares the work."""
 
-    def __init__(self, spec: Spec, family: Family, seed: int, memory: Memory, device: torch.device) -> None:
-        self.spec, self.seed, self.memory = spec, seed, memory
-        problem, rng = family.member(seed), np.random.default_rng(seed)
-        self._action: Array = np.ones(1)
-        self._reward = 0.0
-        self._widths: list[float] = []
-        self.search = spec.search(problem, rng, lambda observation: self._action, memory, device=device)
-        assert isinstance(self.search.model, LocalModel)
-        self.model = self.search.model
-        self.episode = Episode(problem, self.search, spec.rules, rng)
+    def __init__(self, new: Callable[[int], Any]) -> None:
+        self.new = new
+        """The game of a seed. Making one simulates nothing."""
 
-    def observe(self) -> Array:
-        return observe(self.search, self.model, self.spec.rules)
+    def is_costly(self, game: Any, action: Array) -> bool:
+        """Whether this step is worth holding back until other games take one like it."""
+        return False
 
-    def step(self, action: Array) -> tuple[float, Summary | None]:
-        episode, problem = self.episode, self.episode.problem
-        self._action = action
-        reward = episode.step()
-        self._reward += reward
-        if episode.called[-1]:
-            self._widths.append(problem.settings.epsilon * factor(action, 1))
-        if episode.ending is None:
-            return reward, None
-        if self.spec.kind == "warm" and self.model.surrogate is not None:
-            self.memory.absorb(self.model.surrogate.state_dict(), self.search.history)
-        return reward, Summary(
-            self.seed,
-            self._reward,
-            episode.ending is Ending.SOLVED,
-            episode.meter.samples + episode.oracle_samples,
-            self._widths,
-            np.array([problem.space.to_psi(design) for design in episode.path]),
-            episode.called,
-        )
+    def step(self, games: Sequence[Any], actions: Sequence[Array]) -> list[Result]:
+        return [game.step(action) for game, action in zip(games, actions, strict=True)]
+
+    def close(self) -> None:
+        """Give up whatever is still running."""

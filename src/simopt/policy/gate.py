@@ -2,41 +2,71 @@
 
 import math
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 
 from simopt.methods.surrogate.local_model import LocalModel
 from simopt.methods.surrogate.search import Decision, SurrogateSearch
-from simopt.policy.episode import Rules
+from simopt.policy.settings import Rules
 from simopt.problem import Allowance, Array
 
 Choose = Callable[[Array], Array]
 """From an observation to an action."""
 
-EXTRA_OBSERVATIONS = 4
+Networks = Literal["extended", "scaled", "papers"]
+BESIDE_DESIGN = {"extended": 7, "scaled": 4, "papers": 4}
+"""How many numbers an observation has before the design."""
 MAX_LOG_FACTOR = 2.5
 LEANING = (0.0, 6.0, -3.0)
-"""An untrained actor's odds of calling grow as (t / l)⁶. With even odds at every step instead, calls come in
-useless clusters, episodes run out of steps, and the penalty's noise hides everything there is to learn."""
+"""The hand-set odds: an untrained actor's odds of calling grow as (t / l)⁶. With even odds at every step instead, calls
+come in useless clusters, episodes run out of steps, and the penalty's noise hides everything there is to learn."""
 
 
-def observe(search: SurrogateSearch, model: LocalModel, rules: Rules) -> Array:
-    """(no surrogate yet, t, l, σ, ψ), each scaled to vary by about 1: t, l and σ by their logarithms."""
-    sigma = model.predict(search.design).uncertainty if model.fitted else 1.0
+def observe(search: SurrogateSearch, model: LocalModel, rules: Rules, networks: Networks) -> Array:
+    """Whether there is no surrogate yet, then t, l, σ and ψ: the papers' state.
+
+    Unless ``networks`` is "papers", each is scaled to vary by about 1, and t, l and σ by their logarithms. "extended"
+    adds what the last call was: how far the design has moved from its centre, the steps since, and its ε.
+    """
+    prediction = model.predict(search.design) if model.fitted else None
+    if networks == "papers":
+        psi = search.space.to_psi(search.design)[search.space.free]
+        sigma = min(prediction.deviation, 1e6) if prediction and math.isfinite(prediction.deviation) else 0.0
+        return np.concatenate([(prediction is None, search.steps, search.calls, sigma), psi])
+    sigma = prediction.uncertainty if prediction else 1.0
     steps = math.log((min(search.steps, rules.steps) + 2) / 30)
     calls = 2 * math.log(max(1, min(search.calls, rules.calls)) / 2)
     doubt = math.log(min(max(sigma, 1e-3), 1e1) / 0.06) if math.isfinite(sigma) else 5.0
-    return np.r_[not model.fitted, steps, calls, doubt, 2 * np.arcsinh(search.design / 2)]
+    state, design = [prediction is None, steps, calls, doubt], 2 * np.arcsinh(search.design / 2)
+    if networks == "scaled":
+        return np.concatenate([state, design])
+    last_call = [0.0, 0.0, 0.0]
+    if prediction is not None:
+        box = model.box
+        last_call = [
+            2 * math.log(min(box.distance(search.design), 20.0) + 0.2),
+            1.5 * math.log((search.steps_since_call + 1) / 10),
+            math.log(box.width / search.problem.settings.epsilon),
+        ]
+    # Many coordinates together weigh no more than two, or their noise would drown the rest.
+    return np.concatenate([state, last_call, design * min(1.0, 2 / len(design))])
 
 
 class LearnedGate:
     """Asks ``choose`` before every step. With ``patience``, that many steps without a call force one."""
 
-    def __init__(self, choose: Choose, model: LocalModel, rules: Rules, patience: int | None = None) -> None:
-        self.choose, self.model, self.rules, self.patience = choose, model, rules, patience
+    def __init__(
+        self, choose: Choose, model: LocalModel, rules: Rules, networks: Networks, patience: int | None = None
+    ) -> None:
+        self.choose, self.model, self.rules, self.networks, self.patience = choose, model, rules, networks, patience
+        self.action: Array | None = None
+        """Set from outside, this is the next action, and ``choose`` is not asked."""
 
     def decide(self, search: SurrogateSearch, left: Allowance) -> Decision | None:
-        action = self.choose(observe(search, self.model, self.rules))
+        action, self.action = self.action, None
+        if action is None:
+            action = self.choose(observe(search, self.model, self.rules, self.networks))
         overdue = self.patience is not None and search.steps_since_call > self.patience
         if action[0] < 0.5 and self.model.fitted and not overdue:
             return None

@@ -1,35 +1,33 @@
 """The actor-critic as a LightningModule, trained by PPO."""
 
+import contextlib
 import copy
-from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import lightning
 import numpy as np
 import torch
 from tensordict import TensorDictBase
-from tensordict.nn import TensorDictModule
 from torch import Tensor, nn
-from torchrl.envs import ExplorationType
-from torchrl.modules import ProbabilisticActor
-from torchrl.objectives import ClipPPOLoss
-from torchrl.objectives.value import GAE
-from torchrl.objectives.value.functional import reward2go
 
-from simopt.errors import SimoptError
-from simopt.policy.actor import Actions
-from simopt.policy.checkpoint import FORMAT, KEY
+from simopt.errors import SimoptError, unknown
+from simopt.policy.checkpoint import FORMAT, KEY, upgraded
 from simopt.policy.data import Episodes
-from simopt.policy.environment import SearchEnv, collect
-from simopt.policy.episode import Rules
-from simopt.policy.game import Game, PaperGame, Summary
+from simopt.policy.environment import EpisodeCollector, SearchEnv
+from simopt.policy.game import Games, Summary
+from simopt.policy.gate import Networks
+from simopt.policy.identity import Origin
 from simopt.policy.memory import Memory
 from simopt.policy.metered_game import MeteredGame
-from simopt.policy.settings import PPOSettings
+from simopt.policy.paper_game import PaperGames, own_threads
+from simopt.policy.ppo import update_actor, update_critic
+from simopt.policy.settings import PPOSettings, Rules
 from simopt.policy.spec import Kind, Spec
 from simopt.problem import Family
 from simopt.problem.arrays import as_count
+from simopt.surrogates.base import touching
 from simopt.surrogates.settings import SurrogateSettings
 
 
@@ -37,7 +35,8 @@ class ActorCritic(lightning.LightningModule):
     """Learns when, and how widely, a surrogate search should pay for simulation.
 
     Each epoch collects whole episodes with the current actor, and updates it and the critic on them. With
-    several devices, each plays its share, the episodes are pooled, and all make the same update.
+    several devices, each plays its share, the episodes are pooled, and all make the same update. The groups of
+    settings may be given as dicts.
 
     Args:
         dimension: The problem's number of free parameters.
@@ -45,10 +44,19 @@ class ActorCritic(lightning.LightningModule):
             is warm-started across calls and episodes. "general" steers ``auto`` on problems of any dimension,
             under the metered protocol, and has no use for ``surrogate`` and ``rules``.
         width: Hidden units of the actor and of the critic.
-        call_probability: The untrained actor's chance of calling at a step, at 15 steps per call so far.
+        call_probability: The untrained actor's chance of calling at a step: with hand-set odds, at 15 steps per
+            call so far.
         surrogate: The surrogate ensemble of the search.
         rules: The limits of an episode.
         ppo: The updates.
+        networks: "papers" are the published actor and critic, on the raw state. "scaled" rescales that state.
+            "extended" also tells the actor about the last call, and the critic about the gap to the target.
+        hand_set_odds: Start the actor with odds of calling that grow with the steps per call so far.
+
+    Example:
+        >>> data = Problems("three_hump_family")
+        >>> model = ActorCritic(data.dimension, kind="when", rules={"steps": 400, "calls": 15})
+        >>> lightning.Trainer(max_epochs=10).fit(model, data)
     """
 
     def __init__(
@@ -60,28 +68,43 @@ class ActorCritic(lightning.LightningModule):
         surrogate: SurrogateSettings = SurrogateSettings(),  # noqa: B008
         rules: Rules = Rules(),  # noqa: B008
         ppo: PPOSettings = PPOSettings(),  # noqa: B008
+        networks: Networks = "extended",
+        hand_set_odds: bool = True,
     ) -> None:
         super().__init__()
         if not 0 < call_probability < 1:
             raise SimoptError(f"model.call_probability is {call_probability}. Give one between 0 and 1.")
         # A checkpoint holds primitives only, so load_from_checkpoint hands the groups back as dicts.
-        groups: dict[str, Any] = {"surrogate": surrogate, "rules": rules, "ppo": ppo}
-        saved: dict[str, Any] = {name: g if isinstance(g, dict) else asdict(g) for name, g in groups.items()}
-        saved |= {
-            "dimension": 0 if kind == "general" else dimension,
+        saved: dict[str, Any] = {
+            "dimension": 0 if kind == "general" else as_count(dimension, "model.dimension"),
             "kind": kind,
             "width": as_count(width, "model.width"),
+            "call_probability": call_probability,
+            "surrogate": _as_dict(surrogate, SurrogateSettings, "surrogate"),
+            "rules": _as_dict(rules, Rules, "rules"),
+            "ppo": _as_dict(ppo, PPOSettings, "ppo"),
+            "networks": networks,
+            "hand_set_odds": hand_set_odds,
         }
-        self.save_hyperparameters(saved | {"call_probability": call_probability})
-        self.spec, self.ppo = Spec.from_hyperparameters(saved), PPOSettings(**saved["ppo"])
+        self.save_hyperparameters(saved)
         self.automatic_optimization = False
-        self.actor = self.spec.actor(call_probability)
-        self.critic = nn.Sequential(nn.Linear(self.spec.observations, width), nn.ReLU(), nn.Linear(width, 1))
+        self._build()
         self.memory = Memory()
-        self.problem = ""
+        self.origin: Origin | None = None
+        """The data of the training so far."""
         self.samples = 0
         """What training and its validation have simulated so far."""
-        self._memories: list[dict[str, Any]] = []
+        self.may_change_problem = False
+        """Whether a fit that resumes from a checkpoint may go on with another problem."""
+        self._resumed = False
+        self._collector: EpisodeCollector | None = None
+
+    def _build(self) -> None:
+        saved = self.hparams
+        self.spec, self.ppo = Spec.from_hyperparameters(dict(saved)), PPOSettings(**saved["ppo"])
+        self.actor = self.spec.actor(saved["call_probability"], saved["hand_set_odds"])
+        inputs, width = self.spec.observations + self.spec.hints, self.spec.width
+        self.critic = nn.Sequential(nn.Linear(inputs, width), nn.ReLU(), nn.Linear(width, 1))
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         return [
@@ -90,104 +113,93 @@ class ActorCritic(lightning.LightningModule):
         ]
 
     def value(self, observation: Tensor) -> Tensor:
-        """The expected return. The network works in tenths of the range of returns."""
-        span = 2 if self.spec.kind == "general" else self.spec.rules.calls + 1
-        return self.critic(observation) * span / 10
+        """The expected return. The network works in tenths of the range of returns, or as the papers', in T."""
+        if self.spec.kind == "general":
+            return self.critic(observation) * 2 / 10
+        rules = self.spec.rules
+        return self.critic(observation) * (rules.steps if self.spec.networks == "papers" else (rules.calls + 1) / 10)
 
     def training_step(self, batch: Episodes) -> None:
-        self.problem = batch.family.name
-        summaries, steps = self._play(batch, lambda: self.memory)
-        if self.spec.kind == "warm":
-            self._memories = self._pool([self.memory.state()])
-        self.samples += sum(summary.samples for summary in summaries)
-        figures = self._update_actor(steps) | self._update_critic(steps) | {"samples": float(self.samples)}
-        self._report("train", summaries, steps, figures)
+        self._adopt(batch.problems.origin)
+        summaries, steps = self._play(batch)
+        left = [summary.memory for summary in summaries if summary.memory is not None]
+        self.memory = self.memory.after(left, np.random.default_rng(summaries[0].seed))
+        ppo, (actor, critic) = self.ppo, self.trainer.optimizers
+        actor.param_groups[0]["lr"] = ppo.actor_rate * 0.5 ** (self.current_epoch / (ppo.actor_half_life or np.inf))
+        critic.param_groups[0]["lr"] = ppo.critic_rate
+        with own_threads():  # so that the rounding does not depend on the number of cores
+            seen = self.spec.observations
+            figures = update_actor(self.actor, seen, self.value, steps, ppo, partial(self._descend, 0))
+            figures |= update_critic(self.value, steps, ppo, partial(self._descend, 1))
+        self._report("train", summaries, steps, figures | {"samples": float(self.samples)})
 
     def validation_step(self, batch: Episodes) -> list[Summary]:  # type: ignore[override]
-        summaries, steps = self._play(batch, lambda: Memory(self.memory.weights))
-        if self.trainer.state.fn == "fit":
-            self.samples += sum(summary.samples for summary in summaries)
+        summaries, steps = self._play(batch)
         self._report(batch.stage, summaries, steps, {})
         return summaries
 
     test_step = validation_step  # type: ignore[assignment]
 
-    def _policy(self) -> ProbabilisticActor:
-        parameters: list[Any] = ["logit", "loc", "scale"]
-        return ProbabilisticActor(
-            TensorDictModule(self.actor, ["observation"], parameters),
-            parameters,
-            distribution_class=Actions,
-            return_log_prob=True,
-            default_interaction_type=ExplorationType.RANDOM,
+    def _adopt(self, origin: Origin) -> None:
+        before = self.origin
+        if self._resumed and before is not None and not self.may_change_problem and not before.same_problem(origin):
+            raise SimoptError(
+                f"The checkpoint was trained on {before.title}, and this fit would resume it on {origin.title}"
+                f"{', which has changed since' * (before.title == origin.title)}. Give the same problem. To train on "
+                "another, start from ActorCritic.load_from_checkpoint(path) and leave out ckpt_path."
+            )
+        self.origin, self._resumed = origin, False
+
+    def _play(self, batch: Episodes) -> tuple[list[Summary], TensorDictBase]:
+        spec, problems = self.spec, batch.problems
+        if spec.dimension not in (0, problems.dimension):
+            raise SimoptError(
+                f"The policy has dimension {spec.dimension}, and {batch.family.name} has {problems.dimension} free "
+                "parameters. Make it with ActorCritic(data.dimension)."
+            )
+        seeds = list(enumerate(batch.seeds(self.current_epoch)))
+        # Episodes differentiate their surrogates, and leave mixed precision to the updates.
+        with torch.inference_mode(False), torch.autocast(self.device.type, enabled=False), own_threads() as threads:
+            if self._collector is None:
+                weights = next(self.actor.parameters())
+                env = SearchEnv(spec.observations + spec.hints, spec.sizes, weights.device, weights.dtype)
+                self._collector = EpisodeCollector(env, self.actor, spec.observations)
+            with contextlib.closing(self._games(batch, threads)) as games:
+                played = self._collector.collect(games, dict(seeds[self.global_rank :: self.trainer.world_size]))
+        summaries, steps = zip(*(episode for _, episode in sorted(self._pool(played).items())), strict=True)
+        if self.trainer.state.fn == "fit":
+            self.samples += sum(summary.samples for summary in summaries)
+        return list(summaries), TensorDictBase.cat(steps).to(self.device)
+
+    def _games(self, batch: Episodes, threads: int) -> Games:
+        if self.spec.kind == "general":
+            return Games(partial(MeteredGame, batch.family))
+        problems = batch.problems
+        return PaperGames(
+            self.spec,
+            Family(batch.family.name, lambda rng: problems.with_limits(batch.family.draw(rng))),
+            self.memory,
+            problems.executor(),
+            threads,
+            keep_memory_of=batch.count * (self.spec.kind == "warm" and batch.stage == "train"),
+            device=self.device,
+            # Half precision cannot tell neighbouring designs apart.
+            dtype=torch.promote_types(next(self.actor.parameters()).dtype, torch.float32),
         )
 
-    def _play(self, batch: Episodes, memory: Callable[[], Memory]) -> tuple[list[Summary], TensorDictBase]:
-        seeds = batch.seeds(self.current_epoch)
-        played = []
-        if mine := seeds[self.global_rank :: self.trainer.world_size]:
-            env = SearchEnv(
-                lambda seed: self._game(batch.family, seed, memory()),
-                mine,
-                self.spec.observations,
-                self.spec.sizes,
-                self.device,
-            )
-            played = collect(env, self._policy(), len(mine))
-        played = sorted(self._pool(played), key=lambda episode: seeds.index(episode[0].seed))
-        return [summary for summary, _ in played], TensorDictBase.cat([steps for _, steps in played]).to(self.device)
-
-    def _game(self, family: Family, seed: int, memory: Memory) -> Game:
-        if self.spec.kind == "general":
-            return MeteredGame(family, seed)
-        return PaperGame(self.spec, family, seed, memory, self.device)
-
-    def _pool(self, mine: list[Any]) -> list[Any]:
-        """Every device's list, joined in order of rank."""
+    def _pool(self, mine: dict[int, Any]) -> dict[int, Any]:
+        """Every device's episodes."""
         if self.trainer.world_size == 1:
             return mine
         shares: list[Any] = [None] * self.trainer.world_size
-        torch.distributed.all_gather_object(shares, copy.deepcopy(mine))
-        return [item for share in shares for item in share]
-
-    def _update_actor(self, steps: TensorDictBase) -> dict[str, float]:
-        with torch.no_grad():
-            old = Actions(*self.actor(steps["observation"]))
-            steps["state_value"] = self.value(steps["observation"])
-            steps["next", "state_value"] = self.value(steps["next", "observation"])
-            GAE(gamma=1.0, lmbda=self.ppo.gae_lambda, value_network=None, device=self.device)(steps)
-            advantage = steps["advantage"]
-            steps["advantage"] = (advantage - advantage.mean()) / (advantage.std(correction=0) + 1e-8)
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = self.ppo.actor_rate * 0.5 ** (self.current_epoch / (self.ppo.actor_half_life or np.inf))
-        loss = ClipPPOLoss(self._policy(), None, clip_epsilon=self.ppo.clip, entropy_bonus=False, functional=False)
-        for updates in range(1, self.ppo.actor_updates + 1):  # noqa: B007
-            self._descend(0, loss(steps.clone(False))["loss_objective"])
-            with torch.no_grad():
-                call, size = old.divergences(Actions(*self.actor(steps["observation"])), steps["action"][:, 0])
-            if call >= self.ppo.call_kl or size >= self.ppo.size_kl:
-                break
-        figures = {"kl_call": float(call), "actor_updates": float(updates)}
-        return figures | ({"kl_size": float(size)} if self.spec.sizes else {})
-
-    def _update_critic(self, steps: TensorDictBase) -> dict[str, float]:
-        returns = reward2go(steps["next", "reward"], steps["next", "done"], gamma=1.0)
-        errors = []
-        for _ in range(self.ppo.critic_updates):
-            error = nn.functional.mse_loss(self.value(steps["observation"]), returns)
-            errors.append(error.item())
-            if error <= self.ppo.critic_error:
-                break
-            self._descend(1, error)
-        return {
-            "critic_loss": errors[0],
-            "critic_updates": float(sum(e > self.ppo.critic_error for e in errors)),
-        }
+        with torch.inference_mode(False):
+            torch.distributed.all_gather_object(shares, copy.deepcopy(mine))
+        return {number: episode for share in shares for number, episode in share.items()}
 
     def _descend(self, which: int, loss: Tensor) -> None:
         optimizers: Any = self.optimizers()
         optimizers[which].zero_grad()
-        self.manual_backward(loss)
+        self.manual_backward(touching(loss, self) if self.trainer.world_size > 1 else loss)
         optimizers[which].step()
 
     def _report(self, stage: str, summaries: list[Summary], steps: TensorDictBase, more: dict[str, float]) -> None:
@@ -198,24 +210,60 @@ class ActorCritic(lightning.LightningModule):
             "solved": np.mean([summary.solved for summary in summaries]),
         }
         details = {
-            "call_probability": steps["action"][free, 0].mean().nan_to_num().item(),
+            "call_probability": steps["action"][free, 0].float().mean().nan_to_num().item(),
             "epsilon": np.mean([width for summary in summaries for width in summary.widths]),
             "steps": len(steps) / len(summaries),
+            "failures": np.mean([summary.failures for summary in summaries]),
         }
         for figures, shown in ((headline, stage == "train"), (details | more, False)):
             named = {f"{stage}/{name}": float(value) for name, value in figures.items()}
-            self.log_dict(named, prog_bar=shown, batch_size=1, on_step=stage == "train", on_epoch=stage != "train")
+            when = {"on_step": stage == "train", "on_epoch": stage != "train"}
+            self.log_dict(named, prog_bar=shown, batch_size=1, sync_dist=stage != "train", **when)  # type: ignore[arg-type]
+
+    def setup(self, stage: str) -> None:
+        self.teardown(stage)  # an exception leaves the last collector behind
+
+    def teardown(self, stage: str) -> None:
+        if self._collector is not None:
+            self._collector.close()
+            self._collector = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_collector": None}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        trainer = self.trainer
         checkpoint[KEY] = {
             "format": FORMAT,
-            "problem": self.problem,
+            "problem": self.origin.name if self.origin else "",
             "samples": self.samples,
-            "memories": self._memories,
+            "memories": [] if self.memory.weights is None else [self.memory.state()],
+            "origin": self.origin and asdict(self.origin),
+            "trainer": {
+                "max_epochs": trainer.max_epochs,
+                "check_val_every_n_epoch": trainer.check_val_every_n_epoch,
+                "precision": trainer.precision,
+            },
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "networks" not in checkpoint["hyper_parameters"]:  # release 0.1.0 had no choice, so its networks hold
+            saved = upgraded(checkpoint)["hyper_parameters"]
+            for hyperparameters in (self.hparams, self._hparams_initial):
+                hyperparameters.update(networks=saved["networks"], hand_set_odds=saved["hand_set_odds"])
+            dtype = next(self.actor.parameters()).dtype
+            self._build()
+            self.to(self.device, dtype)
         saved = checkpoint[KEY]
-        self.problem, self.samples, self._memories = saved["problem"], saved["samples"], saved["memories"]
-        if self._memories:
-            self.memory = Memory.from_state(self._memories[self.global_rank % len(self._memories)])
+        self.origin, self.samples = Origin.of_checkpoint(saved), saved["samples"]
+        self.memory = Memory.from_state(saved["memories"][0]) if saved["memories"] else Memory()
+        self._resumed = self._trainer is not None and self.trainer.state.fn == "fit"
+
+
+def _as_dict(group: Any, kind: type, name: str) -> dict[str, Any]:
+    """Every setting of a group, whether it came whole or as a dict of some."""
+    if isinstance(group, dict):
+        if wrong := [key for key in group if key not in kind.__annotations__]:
+            raise unknown(f"setting of model.{name}", wrong[0], kind.__annotations__)
+        group = kind(**group)
+    return asdict(group)

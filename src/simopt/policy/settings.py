@@ -1,9 +1,34 @@
-"""The settings of PPO."""
+"""The settings of episodes and of PPO. Needs no torch."""
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 
 from simopt.errors import SimoptError
+
+_PACKAGE = Path(__file__).parents[1]
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parents[1] / "configs"
+"""The shipped configs. A wheel has them inside the package, and a checkout at its top."""
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The limits of an episode.
+
+    Args:
+        steps: T, the most steps.
+        calls: L, the most calls.
+        oracle_samples: Samples in the check after each step, where the problem has no exact value.
+    """
+
+    steps: int = 1_000
+    calls: int = 50
+    oracle_samples: int = 10_000
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value < 1:
+                raise SimoptError(f"An episode's {name} is {value}. Give at least 1.")
 
 
 @dataclass(frozen=True)

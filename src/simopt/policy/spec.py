@@ -6,15 +6,14 @@ from typing import Any, Literal, get_args
 import numpy as np
 import torch
 
-from simopt.errors import unknown
-from simopt.methods.auto.local import LocalSearch
-from simopt.methods.surrogate.papers import box_search
-from simopt.methods.surrogate.search import SurrogateSearch
+from simopt.errors import SimoptError, unknown
+from simopt.methods.search import Search
+from simopt.methods.surrogate.papers import BoxSearch, box_search
 from simopt.policy import general
-from simopt.policy.actor import Actor
-from simopt.policy.episode import Rules
-from simopt.policy.gate import EXTRA_OBSERVATIONS, LEANING, Choose, LearnedGate
+from simopt.policy.actor import Actor, PlainActor
+from simopt.policy.gate import BESIDE_DESIGN, LEANING, Choose, LearnedGate, Networks
 from simopt.policy.memory import Memory
+from simopt.policy.settings import Rules
 from simopt.problem import Problem
 from simopt.surrogates.settings import SurrogateSettings
 
@@ -30,54 +29,65 @@ class Spec:
     width: int
     surrogate: SurrogateSettings
     rules: Rules
+    networks: Networks
 
     def __post_init__(self) -> None:
         if self.kind not in get_args(Kind):
             raise unknown("kind of policy", self.kind, get_args(Kind))
+        if self.networks not in get_args(Networks):
+            raise unknown("model.networks", self.networks, get_args(Networks))
 
     @classmethod
     def from_hyperparameters(cls, saved: dict[str, Any]) -> "Spec":
         surrogate, rules = SurrogateSettings(**saved["surrogate"]), Rules(**saved["rules"])
-        return cls(saved["kind"], saved["dimension"], saved["width"], surrogate, rules)
+        return cls(saved["kind"], saved["dimension"], saved["width"], surrogate, rules, saved["networks"])
 
     @property
     def observations(self) -> int:
-        return general.OBSERVATIONS if self.kind == "general" else EXTRA_OBSERVATIONS + self.dimension
+        """How many numbers the actor sees."""
+        return general.OBSERVATIONS if self.kind == "general" else BESIDE_DESIGN[self.networks] + self.dimension
+
+    @property
+    def hints(self) -> int:
+        """How many more the critic sees. They come from the oracle, which only training has."""
+        return 4 if self.networks == "extended" and self.kind != "general" else 0
 
     @property
     def sizes(self) -> int:
-        return {"when": 0, "general": 2}.get(self.kind, 1)
+        return {"when": 0, "general": general.SIZES}.get(self.kind, 1)
 
-    def actor(self, call_probability: float = 0.5) -> Actor:
-        return Actor(
-            self.observations,
-            self.sizes,
-            self.width,
-            call_probability,
-            () if self.kind == "general" else LEANING,
-        )
+    def actor(self, call_probability: float = 0.5, hand_set_odds: bool = False) -> torch.nn.Module:
+        if self.networks != "papers":
+            leaning = LEANING if hand_set_odds and self.kind != "general" else ()
+            return Actor(self.observations, self.sizes, self.width, call_probability, leaning)
+        if hand_set_odds:
+            raise SimoptError("The papers' networks have no hand-set odds. Set model.hand_set_odds to false.")
+        return PlainActor(self.observations, self.sizes, self.width, call_probability)
 
     def search(
+        self, problem: Problem, rng: np.random.Generator, choose: Choose, memory: Memory, patience: int | None = None
+    ) -> Search:
+        if self.kind == "general":
+            return general.general_search(problem, rng, choose)
+        return self.box_search(problem, rng, choose, memory, patience)
+
+    def box_search(
         self,
         problem: Problem,
         rng: np.random.Generator,
         choose: Choose,
         memory: Memory,
         patience: int | None = None,
-        device: torch.device | str = "cpu",
-    ) -> SurrogateSearch:
-        if self.kind == "general":
-            auto = LocalSearch(problem, rng)
-            auto.gate = general.GeneralGate(auto, choose)
-            return auto
-        search = box_search(
+        **placement: Any,
+    ) -> BoxSearch:
+        """The search of the papers' kinds. ``placement`` may give the surrogate's ``device`` and ``dtype``."""
+        return box_search(
             problem,
             rng,
-            lambda box, model: LearnedGate(choose, model, self.rules, patience),
+            lambda box, model: LearnedGate(choose, model, self.rules, self.networks, patience),
             self.surrogate,
             warm=self.kind == "warm",
             weights=memory.weights,
-            device=device,
+            replay=memory.replay_for(problem),
+            **placement,
         )
-        search.history += memory.replay
-        return search
