@@ -5,20 +5,20 @@ from typing import Any
 
 from simopt.errors import SimoptError, unknown
 from simopt.files.config import read_config
+from simopt.policy.settings import CONFIGS as SHIPPED
 
-_PACKAGE = Path(__file__).parents[1]
-# A wheel has the configs inside the package; a checkout has them at its top.
-SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parents[1] / "configs"
+
+def shipped() -> list[str]:
+    return [file.relative_to(SHIPPED).as_posix() for file in sorted(SHIPPED.rglob("*.yaml"))]
 
 
 def load_config(name: str) -> dict[str, Any]:
     """The file ``name``, or else the shipped config of that name. A problem file is found beside the config."""
     path = Path(name)
     if not path.exists():
-        shipped = {file.relative_to(SHIPPED).as_posix(): file for file in sorted(SHIPPED.rglob("*.yaml"))}
-        if name not in shipped:
-            raise unknown("config (it is not a file here either)", name, shipped)
-        path = shipped[name]
+        if name not in shipped():
+            raise unknown("config (it is not a file here either)", name, shipped())
+        path = SHIPPED / name
     config = read_config(path)
     if "parameters" in config and "model" not in config:
         raise SimoptError(f"{name} is a problem file. Train on it with: --config ppo.yaml --data.problem {name}")
