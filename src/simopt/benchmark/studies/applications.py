@@ -6,33 +6,24 @@ from typing import Any
 import numpy as np
 
 from simopt.benchmark import antenna, shield
+from simopt.benchmark.episodes import train
 from simopt.benchmark.runner import Runner
-from simopt.benchmark.studies.policies import train
 from simopt.benchmark.summary import grouped, markdown, mean_and_error, plus_minus, with_interval
 from simopt.benchmark.trial import Trial
 from simopt.testbed import built_in
 
 ROOMS = ("wireless_conference", "wireless_office")
 PROBLEMS = (*ROOMS, "muon_shield")
-METHODS = ("auto", "lgso", "trust_region", "policy", "cma_es")
+METHODS = ("auto", "lgso", "trust_region", "policy", "untrained", "cma_es")
 SEEDS = range(5)
 
 
 def applications(runner: Runner) -> str:
-    fits = train(runner, [(f"{problem}.yaml", problem) for problem in PROBLEMS])
-    paths = {problem: fit["path"] for problem, fit in zip(PROBLEMS, fits, strict=True)}
+    paths = {problem: train(runner, f"{problem}.yaml", problem) for problem in PROBLEMS}
     tables = []
     for protocol, name, methods in (("metered", "value", METHODS), ("paper", "calls", METHODS[1:])):
-        groups = grouped(
-            runner.trials(
-                [
-                    Trial(problem, method, protocol, seed, policy=paths[problem] if method == "policy" else None)
-                    for problem in PROBLEMS
-                    for method in methods
-                    for seed in SEEDS
-                ]
-            )
-        )
+        trials = [_trial(p, method, protocol, seed, paths[p]) for p in PROBLEMS for method in methods for seed in SEEDS]
+        groups = grouped(runner.trials(trials))
         cells = {
             key: f"{plus_minus(*mean_and_error(getattr(r, name) for r in records))} ({sum(r.solved for r in records)})"
             for key, records in groups.items()
@@ -40,6 +31,12 @@ def applications(runner: Runner) -> str:
         body = [[method, *(cells[problem, method] for problem in PROBLEMS)] for method in methods]
         tables.append(markdown([f"{protocol}: {name} (solved, of {len(SEEDS)})", *PROBLEMS], body))
     return "\n\n".join(tables)
+
+
+def _trial(problem: str, method: str, protocol: str, seed: int, policy: str) -> Trial:
+    if method not in ("policy", "untrained"):
+        return Trial(problem, method, protocol, seed)
+    return Trial(problem, "policy", protocol, seed, method, policy, options={"trained": method == "policy"})
 
 
 def engines(runner: Runner) -> str:

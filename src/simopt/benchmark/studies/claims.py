@@ -1,188 +1,193 @@
-"""The papers' claims, each against our figure."""
+"""The papers' claims, each against our figure and a pass mark that was fixed before the run.
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+A verdict needs two standard errors (``verdicts.MARGIN``). The claims about L-GSO are tried with our small network,
+and say so: the published GAN takes over a thousand steps for each fit.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from simopt.benchmark.bias import gradient_errors
-from simopt.benchmark.plots import save_plots
+from simopt.benchmark.episodes import Outcomes, play
 from simopt.benchmark.runner import Runner
-from simopt.benchmark.studies.policies import train
-from simopt.benchmark.summary import Groups, grouped, markdown, mean_and_error, plus_minus
+from simopt.benchmark.studies.policies import KINDS, LGSO_EPISODES, PROBLEMS, TRAINING_SEEDS, baseline, cell, policies
+from simopt.benchmark.summary import markdown
 from simopt.benchmark.trial import Record, Trial
 from simopt.benchmark.variance import gradient_variances
+from simopt.benchmark.verdicts import WORDS, Figure, Verdict, cost_per_success, every, mean, ratio, some
 
-SFS = ("three_hump", "rosenbrock", "submanifold_hump")
-KINDS = ("when", "epsilon", "warm")
+TENFOLD = 8
+"""The pass mark for "about ten times"."""
+WITHIN_ONE = 0.68
+"""The pass mark for a bias "within one standard deviation": the share of a normal sample that lies so close."""
+SUBMANIFOLDS = ("submanifold_hump", "submanifold_rosenbrock")
 SPHERES = ("sphere_boundary", "sphere_interior")
-DIMENSIONS = (2, 4, 8, 16, 32)
+DIMENSIONS = (2, 8, 32)
+SEEDS = range(4)
 
-Claim = tuple[str, str, bool | None]
-"""The claim, our figure, and whether it holds, or None if the run was too short to tell."""
+Claim = tuple[str, str, str, Verdict]
+"""The claim, its pass mark, our figure, and whether it holds."""
 Part = tuple[Sequence[Claim], str]
 """Claims, and the table behind them."""
-VERDICTS = {True: "yes", False: "no", None: "undecided"}
 
 
 def claims(runner: Runner) -> str:
-    parts = [part(runner) for part in (_calls, _baselines, _bias, _scout)]
-    rows = [(claim, figure, VERDICTS[holds]) for found, _ in parts for claim, figure, holds in found]
-    return "\n\n".join([markdown(["claim", "our figure", "holds"], rows), *(table for _, table in parts)])
+    return report([part(runner) for part in (calls, baselines, bock, bias, scout, constrained_bo)])
 
 
-def _mean(records: Sequence[Record], name: str) -> float:
-    return float(np.mean([getattr(record, name) for record in records]))
+def report(parts: Sequence[Part]) -> str:
+    rows = [(*claim[:3], WORDS[claim[3]]) for found, _ in parts for claim in found]
+    return "\n\n".join([markdown(["claim", "pass mark", "our figure", "holds"], rows), *(t for _, t in parts if t)])
 
 
-def _cell(records: Sequence[Record], name: str) -> str:
-    return f"{plus_minus(*mean_and_error(getattr(r, name) for r in records))} ({_mean(records, 'solved'):.0%})"
+def _listed(figures: Sequence[Figure]) -> str:
+    return ", ".join(map(str, figures))
 
 
-def _table(groups: Groups, name: str, title: str) -> str:
-    problems, methods = (list(dict.fromkeys(key[part] for key in groups)) for part in (0, 1))
-    body = [[p, *(_cell(groups[p, m], name) if (p, m) in groups else "" for m in methods)] for p in problems]
-    return markdown([f"{title} (solved)", *methods], body)
+def calls(runner: Runner) -> Part:
+    """Calls over L-GSO's, on the three families."""
+    lgso = {problem: baseline(runner, problem, "lgso", LGSO_EPISODES) for problem in PROBLEMS}
+
+    def shares(found: Sequence[Outcomes], runs: int = 1) -> list[Figure]:
+        return [ratio(mean(f["calls"], runs), mean(lgso[p]["calls"])) for p, f in zip(PROBLEMS, found, strict=True)]
+
+    played = {kind: [policies(runner, problem, kind) for problem in PROBLEMS] for kind in KINDS}
+    gate = shares([baseline(runner, p, "trust_region", len(played["when"][0]["calls"])) for p in PROBLEMS])
+    claim, mark = "TrustRegion needs 50-75% fewer calls than L-GSO", "under 0.5 of its calls on every family"
+    found: list[Claim] = [(claim, mark, _listed(gate), every(share.below(0.5) for share in gate))]
+    for kind in KINDS:
+        ours = shares(played[kind], TRAINING_SEEDS)
+        control = shares([policies(runner, problem, kind, trained=False) for problem in PROBLEMS], TRAINING_SEEDS)
+        figure = f"{_listed(ours)}; untrained {', '.join(f'{share.value:.2f}' for share in control)}"
+        claim, mark = f"The `{kind}` policy needs up to 90% fewer calls", "under 0.1 of L-GSO's on some family"
+        found.append((claim, mark, figure, some(share.below(0.1) for share in ours)))
+    return found, markdown(["L-GSO on", "calls (solved)"], [[f"{p}_family", cell(lgso[p])] for p in PROBLEMS])
 
 
-def _draw(runner: Runner, name: str, groups: Groups, paper: bool) -> None:
-    if runner.folder is not None:
-        (runner.folder / name).mkdir(exist_ok=True)
-        save_plots(groups, runner.folder / name, paper)
+def _to_target(runner: Runner, problem: str, method: str, seeds: Sequence[int] = SEEDS) -> Outcomes:
+    """Every design has the papers' 3,000 samples."""
+    limits = {"lgso": 100, "finite_difference": 200, "bock": 200}
+    return play(runner, problem, method, seeds, calls=limits.get(method, 300))
 
 
-def _calls(runner: Runner) -> Part:
-    pairs = [(problem, kind) for problem in SFS for kind in KINDS]
-    configs = ["ppo.yaml" if pair == ("three_hump", "epsilon") else "{}_{}.yaml".format(*pair) for pair in pairs]
-    fits = train(runner, [(config, f"{problem}_family") for config, (problem, _) in zip(configs, pairs, strict=True)])
-    paths = {pair: fit["path"] for pair, fit in zip(pairs, fits, strict=True)}
-
-    def trials() -> Iterator[Trial]:
-        for problem, name in ((problem, problem + suffix) for problem in SFS for suffix in ("", "_family")):
-            for seed in range(32):
-                yield from (Trial(name, method, "paper", seed) for method in ("lgso", "trust_region"))
-                yield from (Trial(name, "policy", "paper", seed, kind, paths[problem, kind]) for kind in KINDS)
-                yield Trial(name, "random_walk", "paper", seed)
-
-    groups = grouped(runner.trials(list(trials())))
-    _draw(runner, "calls", groups, paper=True)
-    names = list(dict.fromkeys(name for name, _ in groups))
-    saved = {
-        method: [1 - _mean(groups[name, method], "calls") / _mean(groups[name, "lgso"], "calls") for name in names]
-        for method in ("trust_region", *KINDS)
-    }
-    spans = {method: f"{min(values):.0%} to {max(values):.0%} fewer" for method, values in saved.items()}
-    found = [
-        (
-            "TrustRegion needs 50-75% fewer calls than L-GSO",
-            spans["trust_region"],
-            min(saved["trust_region"]) >= 0.5,
-        )
-    ]
-    found += [
-        (f"The `{k}` policy needs up to 90% fewer calls than L-GSO", spans[k], max(saved[k]) >= 0.895) for k in KINDS
-    ]
-    return found, _table(groups, "calls", "calls")
+def _over_lgso(runner: Runner, problem: str, method: str) -> Figure:
+    """The designs that a method spends on a solved episode, over L-GSO's."""
+    theirs, ours = (_to_target(runner, problem, name) for name in (method, "lgso"))
+    return ratio(*(cost_per_success(found["designs"], found["solved"]) for found in (theirs, ours)))
 
 
-def _baselines(runner: Runner) -> Part:
-    """Designs to the target, every design having the papers' 3,000 samples."""
-    limits = {"lgso": 100, "finite_difference": 200, "lts": 300, "lax": 300, "guided_es": 300, "bock": 200}
-    groups = grouped(
-        runner.trials(
-            [
-                Trial(problem, method, "paper", seed, calls=calls)
-                for problem in (*SFS, "submanifold_rosenbrock")
-                for method, calls in limits.items()
-                for seed in range(1 if method == "bock" else 5)
-                if method != "bock" or problem.startswith("submanifold")
-            ]
-        )
+def _beats(runner: Runner, method: str, title: str) -> Claim:
+    ratios = [_over_lgso(runner, problem, method) for problem in SUBMANIFOLDS]
+    claim = f"L-GSO (our small network) beats {title} on the submanifold problems"
+    return claim, "they need more designs on both", f"{_listed(ratios)} times", every(r.above(1) for r in ratios)
+
+
+def baselines(runner: Runner) -> Part:
+    ratios = [_over_lgso(runner, problem, method) for problem in PROBLEMS[:2] for method in ("lts", "lax")]
+    tenfold = (
+        "L-GSO (our small network) beats the score-function methods about tenfold",
+        f"they need over {TENFOLD} times its designs on three_hump and rosenbrock",
+        f"{min(ratios)} to {max(ratios)} times",
+        every(r.above(TENFOLD) for r in ratios),
     )
-    _draw(runner, "baselines", groups, paper=True)
-    found: list[Claim] = []
-    for rivals, claim, factor in (
-        (("finite_difference",), "L-GSO beats finite differences on the submanifold problems", 1),
-        (("bock",), "L-GSO beats BOCK on the submanifold problems", 1),
-        (("lts", "lax"), "L-GSO beats the score-function methods by about ten times", 5),
-    ):
-        cases = [key for key in groups if key[1] in rivals and (factor > 1 or key[0].startswith("submanifold"))]
-        # Designs per solved episode, so that giving up early is no gain. With none solved, that is a lower bound.
-        solved = {key: sum(r.solved for r in records) for key, records in groups.items()}
-        cost = {key: sum(r.designs for r in records) / max(solved[key], 1) for key, records in groups.items()}
-        ratios = {key: cost[key] / cost[key[0], "lgso"] for key in cases}
-        words = [f"{'' if solved[key] else 'over '}{ratios[key]:.2g}" for key in sorted(cases, key=ratios.__getitem__)]
-        against = [key for key in cases if ratios[key] <= factor]
-        holds = None if against and not any(solved[key] for key in against) else not against
-        found.append((claim, f"they need {words[0]} to {words[-1]} times its designs", holds))
-    return found, _table(groups, "designs", "designs")
+    methods = ("lgso", "finite_difference", "lts", "lax", "guided_es")
+    body = [[p, *(cell(_to_target(runner, p, m), "designs") for m in methods)] for p in (*PROBLEMS[:2], *SUBMANIFOLDS)]
+    found = [_beats(runner, "finite_difference", "finite differences"), tenfold]
+    return found, markdown(["designs (solved)", *methods], body)
 
 
-def _bias(runner: Runner) -> Part:
+def bock(runner: Runner) -> Part:
+    body = [[problem, cell(_to_target(runner, problem, "bock"), "designs")] for problem in SUBMANIFOLDS]
+    return [_beats(runner, "bock", "BOCK")], markdown(["designs (solved)", "bock"], body)
+
+
+def bias(runner: Runner) -> Part:
     methods, positions = ("lgso_cramer", "lgso_ffjord", "lgso"), (2.0, 1.6, 1.3, 1.1)
     found = runner.map(
         gradient_errors, [{"method": m, "position": p, "repeats": 6} for m in methods for p in positions]
     )
     errors = np.array([each["errors"] for each in found]).reshape(len(methods), len(positions), 6, -1)
     exact = np.array([each["exact"] for each in found[: len(positions)]])
-    bias, spread = errors.mean(axis=2), errors.std(axis=2, ddof=1)
-    within, drawn = np.mean(np.abs(bias) <= spread, axis=(1, 2)), exact[:, None] - errors
+    offset, spread, drawn = errors.mean(axis=2), errors.std(axis=2, ddof=1), exact[:, None] - errors
+    within = [mean(each.ravel()) for each in np.abs(offset) <= spread]
     cosines = (
         np.sum(drawn * exact[:, None], -1) / np.linalg.norm(drawn, axis=-1) / np.linalg.norm(exact, axis=-1)[:, None]
     )
     body = [
-        [
-            m,
-            f"{np.abs(bias[i]).mean():.2g}",
-            f"{spread[i].mean():.2g}",
-            f"{within[i]:.0%}",
-            f"{np.median(cosines[i]):.3f}",
-        ]
+        [m, f"{np.abs(offset[i]).mean():.2g}", f"{spread[i].mean():.2g}", within[i], f"{np.median(cosines[i]):.3f}"]
         for i, m in enumerate(methods)
     ]
-    claim = "The Cramér GAN's gradient has a bias within one standard deviation of zero"
-    header = ["surrogate of", "mean size of the bias", "standard deviation", "within one", "median cosine"]
-    return [(claim, f"in {within[0]:.0%} of components", bool(within[0] >= 0.9))], markdown(header, body)
+    claim = "The Cramér GAN's gradient (our smaller GAN) has a bias within one standard deviation of zero"
+    header = ["surrogate of", "mean size of the bias", "standard deviation", "share within one", "median cosine"]
+    verdict = (claim, f"in over {WITHIN_ONE} of components", str(within[0]), within[0].above(WITHIN_ONE))
+    return [verdict], markdown(header, body)
 
 
-def _scout(runner: Runner) -> Part:
-    (variance,) = gradient_variances([32])
-    reduction = variance.plain / variance.reduced
-    results = runner.trials(
-        [
-            Trial(
-                problem,
-                method,
-                "metered",
-                seed,
-                problem_options={"dimension": d},
-                designs=50 if method == "constrained_bo" else None,
-            )
-            for problem in SPHERES
-            for method in ("scout", "mf_scout", "cobyla", "constrained_bo")
-            for d in DIMENSIONS
-            for seed in range(1 if method == "constrained_bo" else 3)
-        ]
-    )
-    _draw(runner, "spheres", grouped(results), paper=False)
-    cells: dict[str, dict[int, list[Record]]] = {}
-    for trial, record in results:
-        cells.setdefault(trial.method, {}).setdefault(trial.problem_options["dimension"], []).append(record)
-    every = {method: [r for records in by_size.values() for r in records] for method, by_size in cells.items()}
-    solved = {method: _mean(records, "solved") for method, records in every.items()}
-    real: dict[str, Any] = {m: np.median([r.cost_to_target or np.inf for r in every[m]]) for m in ("scout", "mf_scout")}
+def _spheres(runner: Runner, method: str) -> list[Record]:
+    """Every method has the problem's whole budget."""
+    cases = [(problem, d, seed) for d in DIMENSIONS for problem in SPHERES for seed in SEEDS]
+    trials = [Trial(problem, method, "metered", seed, problem_options={"dimension": d}) for problem, d, seed in cases]
+    return [record for _, record in runner.trials(trials)]
+
+
+def _solved(records: Sequence[Record]) -> np.ndarray:
+    return np.array([record.solved for record in records], dtype=float)
+
+
+def _solves_more(runner: Runner, method: str, title: str) -> Claim:
+    ours, theirs = (_solved(_spheres(runner, name)) for name in ("scout", method))
+    figure = f"{ours.sum():.0f} against {theirs.sum():.0f} of {len(ours)}"
+    return f"Scout-Nd solves more sphere problems than {title}", "a larger share", figure, mean(ours - theirs).above(0)
+
+
+def _sphere_table(runner: Runner, methods: Sequence[str]) -> str:
+    blocks = {method: _solved(_spheres(runner, method)).reshape(len(DIMENSIONS), -1) for method in methods}
+    body = [[method, *(f"{row.sum():.0f} / {len(row)}" for row in rows)] for method, rows in blocks.items()]
+    return markdown(["feasible and within 0.1", *(f"d = {d}" for d in DIMENSIONS)], body)
+
+
+def scout(runner: Runner) -> Part:
+    reduction = mean(np.array([gradient_variances([32], seed=seed)[0].ratio for seed in SEEDS]))
+    pairs = zip(_spheres(runner, "mf_scout"), _spheres(runner, "scout"), strict=True)
+    # A run that misses the target is charged its whole budget.
+    logs = mean(np.log([(a.cost_to_target or a.samples) / (b.cost_to_target or b.samples) for a, b in pairs]))
+    share = Figure(np.exp(logs.value), np.exp(logs.value) * logs.error)
     found = [
-        ("Scout-Nd's variance reduction is about tenfold at d = 32", f"{reduction:.1f}-fold", reduction >= 5),
         (
-            "Scout-Nd solves more sphere problems than COBYLA and constrained BO",
-            "{scout:.0%}, {cobyla:.0%} and {constrained_bo:.0%}".format(**solved),
-            solved["scout"] > max(solved["cobyla"], solved["constrained_bo"]),
+            "Scout-Nd's variance reduction is about tenfold at d = 32",
+            f"over {TENFOLD}",
+            str(reduction),
+            reduction.above(TENFOLD),
         ),
+        _solves_more(runner, "cobyla", "COBYLA"),
         (
             "Multi-fidelity Scout-Nd needs fewer high-fidelity samples",
-            f"a median of {real['mf_scout']:,.0f} against {real['scout']:,.0f} to the target",
-            bool(real["mf_scout"] < real["scout"]),
+            "under Scout-Nd's, to the target",
+            f"{share} of them (geometric mean)",
+            logs.below(0),
         ),
     ]
-    body = [[m, *(f"{sum(r.solved for r in cells[m][d])} / {len(cells[m][d])}" for d in DIMENSIONS)] for m in cells]
-    return found, markdown(["feasible and within 0.1", *(f"d = {d}" for d in DIMENSIONS)], body)
+    return found, _sphere_table(runner, ("scout", "mf_scout", "cobyla"))
+
+
+def constrained_bo(runner: Runner) -> Part:
+    return [_solves_more(runner, "constrained_bo", "constrained BO")], _sphere_table(runner, ["constrained_bo"])
+
+
+def variants(runner: Runner) -> str:
+    """L-GSO with an ensemble, and with more or fewer designs in a call, the Boston problem included."""
+    body = [
+        [f"{problem}_family", *(cell(baseline(runner, problem, m, LGSO_EPISODES)) for m in ("lgso", "lgso_ensemble"))]
+        for problem in PROBLEMS
+    ]
+    counts = (5, 10, 20, 40, 80)
+    sizes = [
+        [
+            problem,
+            *(cell(play(runner, problem, "lgso", seeds, designs=count, calls=150), "designs") for count in counts),
+        ]
+        for problem, seeds in (("submanifold_hump", range(8)), ("boston", SEEDS))
+    ]
+    first = markdown(["calls (solved)", "L-GSO", "L-GSO with an ensemble"], body)
+    return first + "\n\n" + markdown(["designs (solved), with this many in a call:", *map(str, counts)], sizes)

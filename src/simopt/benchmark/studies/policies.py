@@ -1,58 +1,80 @@
-"""Training the shipped configs, and their policies against the papers' baselines."""
+"""The shipped configs' policies against the papers' baselines, and against their own untrained actors.
 
-import subprocess
-import sys
-import time
-from collections.abc import Sequence
-from pathlib import Path
+Every method has the surrogate of the policy's config, so that only the gates differ.
+"""
+
+import math
 from typing import Any
 
-import psutil
+import numpy as np
 
+from simopt.benchmark.episodes import Outcomes, play, train
 from simopt.benchmark.runner import Runner
-from simopt.benchmark.summary import grouped, markdown, plus_minus, rows
-from simopt.benchmark.trial import Trial
-from simopt.errors import SimoptError
+from simopt.benchmark.summary import markdown
+from simopt.benchmark.verdicts import WORDS, Verdict, every, mean, ratio
+from simopt.files.config import read_config
+from simopt.policy.checkpoint import load_policy
+from simopt.policy.settings import CONFIGS
+
+PROBLEMS = ("three_hump", "rosenbrock", "submanifold_hump")
+KINDS = ("when", "epsilon", "warm")
+HEADLINE_EPISODES = 128
+TRAINING_SEEDS = 3
+EPISODES_PER_SEED = 64
+LGSO_EPISODES = 32
+"""L-GSO calls at every step, so its episodes are the dearest, and its mean is the easiest to tell from the rest."""
 
 
-def train(runner: Runner, fits: Sequence[tuple[str, str]]) -> list[dict[str, Any]]:
-    """For each (config, problem): the last checkpoint of its fit, and the fit's seconds and memory."""
-    assert runner.folder is not None
-    folder = runner.folder / "policies"
-    return runner.map(
-        _fit, [{"config": c, "problem": p, "folder": str(folder / f"{Path(c).stem}-{p}")} for c, p in fits]
-    )
+def config_of(problem: str, kind: str) -> str:
+    return "ppo.yaml" if (problem, kind) == ("three_hump", "epsilon") else f"{problem}_{kind}.yaml"
 
 
-def _fit(config: str, problem: str, folder: str) -> dict[str, Any]:
-    flags = ["--config", config, "--data.problem", problem, "--trainer.default_root_dir", folder]
-    began, memory = time.monotonic(), 0
-    with psutil.Popen([sys.executable, "-m", "simopt", "fit", *flags], stdout=subprocess.DEVNULL) as fit:
-        while fit.poll() is None:
-            try:
-                memory = max(memory, sum(p.memory_info().rss for p in (fit, *fit.children(recursive=True))))
-            except psutil.Error:  # it has just ended
-                continue
-            time.sleep(0.5)
-    if fit.returncode:
-        raise SimoptError(f"`simopt fit {' '.join(flags)}` failed. Its error is above.")
-    path = max(Path(folder).glob("lightning_logs/*/checkpoints/last.ckpt"), key=lambda found: found.stat().st_mtime)
-    return {"path": str(path), "seconds": time.monotonic() - began, "bytes": memory}
+def baseline(runner: Runner, problem: str, method: str, episodes: int) -> Outcomes:
+    surrogate = read_config(CONFIGS / config_of(problem, "epsilon"))["model"]["surrogate"]
+    options: dict[str, Any] = {} if method == "random_walk" else {"surrogate": surrogate}
+    return play(runner, f"{problem}_family", method, range(episodes), **options)
+
+
+def policies(runner: Runner, problem: str, kind: str, trained: bool = True) -> Outcomes:
+    """Each training seed's policy plays a block of episodes of its own."""
+    blocks = []
+    for seed in range(TRAINING_SEEDS):
+        path = train(runner, config_of(problem, kind), f"{problem}_family", seed)
+        members = range(seed * EPISODES_PER_SEED, (seed + 1) * EPISODES_PER_SEED)
+        blocks.append(play(runner, f"{problem}_family", "policy", members, policy=path, trained=trained))
+    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+
+def cell(outcomes: Outcomes, name: str = "calls", runs: int = 1) -> str:
+    return f"{mean(outcomes[name], runs)} ({outcomes['solved'].mean():.0%})"
 
 
 def headline(runner: Runner) -> str:
-    (fit,) = train(runner, [("ppo.yaml", "three_hump_family")])
-    trials = [
-        Trial(problem, method, "paper", seed, policy=fit["path"] if method == "policy" else None)
-        for problem in ("three_hump", "three_hump_family")
-        for method in ("lgso", "trust_region", "policy", "random_walk")
-        for seed in range(32)
-    ]
-    table = rows(grouped(runner.trials(trials)))
-    body = [[r["problem"], r["method"], plus_minus(r["calls"], r["calls_error"]), f"{r['solved']:.0%}"] for r in table]
-    policy = next(row for row in table if "payback" in row)
-    return (
-        markdown(["problem", "method", "calls", "solved"], body)
-        + f"\n\nThe fit took {fit['seconds'] / 60:.1f} minutes and {fit['bytes'] / 1e9:.2f} GB, and simulated "
-        f"{policy['training_samples']:,} samples. Problems until that pays back: {policy['payback']}."
-    )
+    family, members = "three_hump_family", range(HEADLINE_EPISODES)
+    path = train(runner, "ppo.yaml", family)
+    ours = play(runner, family, "policy", members, policy=path, trained=True)
+    others = {"its untrained actor": play(runner, family, "policy", members, policy=path, trained=False)}
+    others |= {m: baseline(runner, "three_hump", m, len(members)) for m in ("trust_region", "lgso", "random_walk")}
+    spent, body = load_policy(path).training_samples, [["the policy", cell(ours), "", ""]]
+    for name, other in others.items():
+        saved = other["samples"].mean() - ours["samples"].mean()
+        share = ratio(mean(ours["calls"]), mean(other["calls"])) if other["calls"].any() else ""
+        body.append([name, cell(other), str(share), f"{math.ceil(spent / saved):,}" if saved > 0 else "never"])
+    header = [family, "calls (solved)", "the policy's calls over these", "problems until training has paid"]
+    return markdown(header, body) + f"\n\nTraining simulated {spent:,} samples, validation aside."
+
+
+def kinds(runner: Runner) -> str:
+    """A kind passes with fewer calls than both controls on the same members, and no fewer episodes solved."""
+    body = []
+    for problem in PROBLEMS:
+        gate = baseline(runner, problem, "trust_region", TRAINING_SEEDS * EPISODES_PER_SEED)
+        for kind in KINDS:
+            ours, control = (policies(runner, problem, kind, trained) for trained in (True, False))
+            gains = [mean(other["calls"] - ours["calls"], TRAINING_SEEDS) for other in (gate, control)]
+            verdicts: list[Verdict] = [gain.above(0) for gain in gains]
+            verdicts += [not mean(ours["solved"] - o["solved"], TRAINING_SEEDS).below(0) for o in (gate, control)]
+            cells = [cell(ours, runs=TRAINING_SEEDS), cell(gate), cell(control, runs=TRAINING_SEEDS)]
+            body.append([f"{problem}_family", kind, *cells, *gains, WORDS[every(verdicts)]])
+    header = ["family", "kind", "calls (solved)", "TrustRegion", "untrained actor"]
+    return markdown([*header, "saved on TrustRegion", "saved by training", "beats both"], body)

@@ -18,13 +18,14 @@ from simopt.problem import Array, Budget
 from simopt.run.api import minimize
 from simopt.run.driver import drive, open_session
 from simopt.run.methods import Method
+from simopt.surrogates.ensemble import Ensemble, Layers, descend_together
 from simopt.surrogates.settings import PAPERS
 from simopt.testbed import built_in
 
 
 def speed(runner: Runner) -> str:
     torch.set_num_threads(1)
-    return markdown(["measurement", "figures", "ratio"], [_episodes(), _auto(), _workers(), *_history()])
+    return markdown(["measurement", "figures", "ratio"], [_episodes(), *fits(), _auto(), _workers(), *_history()])
 
 
 def _episodes() -> list[str]:
@@ -49,6 +50,37 @@ def _episodes() -> list[str]:
         figures,
         f"1/{ratios.min():.0f} to 1/{ratios.max():.0f}",
     ]
+
+
+class _WithAutograd(Ensemble):
+    """What the ensemble's written-out backward pass has to beat."""
+
+    def differentiate(self, layers: Layers, gradients: Layers, inputs: torch.Tensor, targets: torch.Tensor) -> None:
+        with torch.enable_grad():
+            leaves = [(weight.detach().requires_grad_(), bias.detach().requires_grad_()) for weight, bias in layers]
+            errors = self.propagate(leaves, inputs)[1][-1].unflatten(2, (self.draws, -1)) - targets
+            found = torch.autograd.grad(self.score_of(errors), [leaf for layer in leaves for leaf in layer])
+        for gradient, values in zip((part for layer in gradients for part in layer), found, strict=True):
+            gradient.copy_(values)
+
+
+def fits() -> list[list[str]]:
+    """The CPU time of one fit of the ppo.yaml surrogate: the least of five, taken in turns."""
+    rows = torch.randn(15_000, 4), torch.randn(15_000, 1)
+    cases = [(Ensemble, 1), (Ensemble, 16), (_WithAutograd, 1), (_WithAutograd, 16)]
+    times = np.empty((5, len(cases)))
+    for repeat, column in np.ndindex(times.shape):
+        kind, count = cases[column]
+        ensembles, began = [kind(4, 1, width=16, batch_size=64, steps=80) for _ in range(count)], time.process_time()
+        descend_together(ensembles, [rows] * count)
+        times[repeat, column] = 1e3 * (time.process_time() - began) / count
+    alone, stacked, automatic, both = times.min(axis=0)
+    pairs = {
+        "A surrogate's fit: alone, against its share of a stack of 16": (alone, stacked),
+        "That fit alone: by autograd, against the written-out backward pass": (automatic, alone),
+        "The same in the stack": (both, stacked),
+    }
+    return [[title, f"{a:.1f} ms against {b:.1f} ms", f"{a / b:.1f}"] for title, (a, b) in pairs.items()]
 
 
 def _noisy_bowl(psi: Array, x: Array, rng: np.random.Generator) -> Array:
