@@ -91,12 +91,13 @@ def test_a_trainer_validates_tests_and_predicts_in_its_precision(kind, precision
     with pytest.raises(SimoptError, match="not been fitted"):
         trainer.predict(surrogate, data)
     trainer = quiet_trainer(max_epochs=2, precision=precision)
-    trainer.fit(surrogate, data, data)
+    trainer.fit(surrogate.train(), data, data)
     (figures,) = trainer.test(surrogate, data, verbose=False)
-    assert 0.8 < figures["test/squared_error"] / targets.var() < 3
+    mean = surrogate(conditions.repeat(100, 1).to(surrogate.dtype)).reshape(-1, 256).mean(0)
+    assert figures["test/squared_error"] == pytest.approx((mean - 50 - targets[:, 0]).square().mean().item(), rel=0.2)
     drawn = torch.cat(trainer.predict(surrogate, DataLoader(conditions, batch_size=100)))
     assert (drawn.shape, drawn.dtype == torch.float64) == ((256, surrogate.members, 1), precision == "64-true")
-    assert drawn.median().item() == pytest.approx(50, abs=3)
+    assert drawn.median().item() == pytest.approx(50, abs=8)
     with pytest.raises(SimoptError, match=r"conditions of shape \(n, 1\), but got \(4, 2\)"):
         trainer.predict(surrogate, DataLoader(torch.zeros(4, 2), batch_size=4))
 

@@ -102,18 +102,17 @@ class _Cli(LightningCLI):
         checkpoint, fitting = read_checkpoint(path), self.subcommand == "fit"
         before, now = Origin.of_checkpoint(checkpoint[KEY]), self.datamodule.origin
         for name in ("dimension", "kind", "width", "networks"):
-            if (saved := checkpoint["hyper_parameters"].get(name, self.model.hparams[name])) != self.model.hparams[
-                name
-            ]:
+            saved = checkpoint["hyper_parameters"].get(name, self.model.hparams[name])
+            if saved != self.model.hparams[name]:
                 raise SimoptError(
                     f"{path} was trained on {before.title} with {name} {saved}, but this run has "
                     f"{self.model.hparams[name]}. Use the config and problem that it was trained with."
                 )
         if not before.same_problem(now):
             other = "that file as it is now, which differs" if now.title == before.title else now.title
-            if PROBLEM not in self.line.flags and (
-                fitting or (before.title != now.title and PROBLEM not in self.line.stated)
-            ):
+            # A config that ships names a problem too, so only a flag shows that a user wants to train on another.
+            asked = PROBLEM in self.line.flags if fitting else PROBLEM in self.line.stated or now.title == before.title
+            if not asked:
                 remedy = f"To resume it, add --data.problem {before.title}. " * (before.title != now.title)
                 raise SimoptError(
                     f"{path} was trained on {before.title}, but this run would use {other}. {remedy}To go on with "

@@ -2,6 +2,8 @@
 
 import contextlib
 import copy
+import multiprocessing
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -231,20 +233,32 @@ class ActorCritic(lightning.LightningModule):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_collector": None}
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        trainer = self.trainer
-        checkpoint[KEY] = {
-            "format": FORMAT,
+    def _record(self) -> dict[str, Any]:
+        """What training has left beside the weights."""
+        return {
             "problem": self.origin.name if self.origin else "",
+            "origin": self.origin and asdict(self.origin),
             "samples": self.samples,
             "memories": [] if self.memory.weights is None else [self.memory.state()],
-            "origin": self.origin and asdict(self.origin),
-            "trainer": {
-                "max_epochs": trainer.max_epochs,
-                "check_val_every_n_epoch": trainer.check_val_every_n_epoch,
-                "precision": trainer.precision,
-            },
         }
+
+    def _take_record(self, saved: dict[str, Any]) -> None:
+        self.origin, self.samples = Origin.of_checkpoint(saved), saved["samples"]
+        self.memory = Memory.from_state(saved["memories"][0]) if saved["memories"] else Memory()
+
+    def on_fit_end(self) -> None:
+        """A process that the Trainer forked or spawned hands back only its ``state_dict``, so the record joins that."""
+        if self.trainer.world_size > 1 and multiprocessing.parent_process() is not None:
+            self.register_state_dict_post_hook(lambda module, state, *_: state.update({KEY: module._record()}))
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        if KEY in state_dict:
+            self._take_record(state_dict[KEY])
+        return super().load_state_dict({k: v for k, v in state_dict.items() if k != KEY}, strict, assign)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        trainer = {name: getattr(self.trainer, name) for name in ("max_epochs", "check_val_every_n_epoch", "precision")}
+        checkpoint[KEY] = {"format": FORMAT, "trainer": trainer, **self._record()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "networks" not in checkpoint["hyper_parameters"]:  # release 0.1.0 had no choice, so its networks hold
@@ -254,9 +268,7 @@ class ActorCritic(lightning.LightningModule):
             dtype = next(self.actor.parameters()).dtype
             self._build()
             self.to(self.device, dtype)
-        saved = checkpoint[KEY]
-        self.origin, self.samples = Origin.of_checkpoint(saved), saved["samples"]
-        self.memory = Memory.from_state(saved["memories"][0]) if saved["memories"] else Memory()
+        self._take_record(checkpoint[KEY])
         self._resumed = self._trainer is not None and self.trainer.state.fn == "fit"
 
 

@@ -26,9 +26,8 @@ def end_steps_together(episodes: Sequence[Episode], threads: int = 1, run: Calla
     )
     end_steps(episodes)
     # A learned gate observes σ at the new design, and a free step needs the gradient there.
-    predict_together(
-        (s.model, s.design) for e, s, _ in searches if e.ending is None and isinstance(s.gate, LearnedGate)
-    )
+    going = [search for episode, search, _ in searches if episode.ending is None]
+    predict_together((search.model, search.design) for search in going if isinstance(search.gate, LearnedGate))
 
 
 def run_together(episodes: Sequence[Episode]) -> None:

@@ -100,9 +100,7 @@ class LocalModel:
             if rare and self.problem.objective.level is None:  # the energy score would learn that nothing happens
                 self.settings, self._outputs = replace(settings, score="squared"), False
         if replay is not None:
-            alike = all(
-                getattr(replay, n).shape[1:] == getattr(working, n).shape[1:] for n in ("x", "y", "constraints")
-            )
+            alike = replay.y.shape[1] == working.y.shape[1]
             replay = replay[self.box.contains(replay.designs)] if alike else None
         rows = training_rows(self.problem, evaluations, self._outputs, settings.most_rows, self.rng, replay)
         conditions, targets = map(self._tensor, rows)
@@ -236,10 +234,8 @@ def _predict_stack(models: Sequence[LocalModel], designs: Sequence[Array]) -> No
         excess = drawn[..., column].flatten(1).mean(1)
         if (over := np.maximum(_array(excess), 0)).any():
             slopes = _slopes(excess, points)
-            gradients, violations = (
-                gradients + (over > 0)[:, None] * pulls * slopes / _lengths(slopes),
-                violations + over,
-            )
+            gradients += (over > 0)[:, None] * pulls * slopes / _lengths(slopes)
+            violations += over
     deviations = _array(drawn[:, :, : settings.uncertainty_samples, :outputs]).mean(axis=2).std(axis=1)
     scaled = deviations / np.array([model._spread[:outputs] for model in models])
     found = zip(_array(values), violations, gradients, scaled.mean(axis=1), deviations.mean(axis=1), strict=True)
