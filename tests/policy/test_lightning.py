@@ -53,7 +53,10 @@ def test_the_modules_work_under_a_user_s_trainer_in_its_precision(precision, tmp
     seen, fit = set(), simopt.Ensemble.standardised
     monkeypatch.setattr(simopt.Ensemble, "standardised", lambda self, *r: seen.add(r[0].dtype) or fit(self, *r))
     data = simopt.Problems("three_hump", 2, 1, 1)
-    model, trainer = simopt.ActorCritic(data.dimension, **SMALL), lightning.Trainer(max_epochs=1, precision=precision, **QUIET)
+    model, trainer = (
+        simopt.ActorCritic(data.dimension, **SMALL),
+        lightning.Trainer(max_epochs=1, precision=precision, **QUIET),
+    )
     trainer.fit(model, data)
     assert trainer.test(model, data, verbose=False)[0]["test/return"] == -51
     assert seen == {torch.float64 if precision == "64-true" else torch.float32}
@@ -101,13 +104,17 @@ print(model.samples > 0, model.memory.replay is not None, trainer.test(model, da
 
 def test_every_module_trains_on_two_devices_under_a_user_s_trainer(tmp_path):
     done = subprocess.run([sys.executable, "-c", TWO_DEVICES], cwd=tmp_path, capture_output=True, text=True)
-    assert done.stdout.split() == ["Ensemble", "CramerGan", "Ffjord", "ActorCritic", "True", "True", "-51.0"], done.stderr
+    assert done.stdout.split() == ["Ensemble", "CramerGan", "Ffjord", "ActorCritic", "True", "True", "-51.0"], (
+        done.stderr
+    )
 
 
 def test_the_help_is_short_loads_no_torch_and_leads_to_the_full_list(cli, capsys):
     check = "import atexit, sys; from simopt.cli import main; "
     check += "atexit.register(lambda: print({'torch', 'lightning', 'scipy'} & set(sys.modules))); main(['fit', '-h'])"
-    lines = subprocess.run([sys.executable, "-c", check], capture_output=True, text=True, check=True).stdout.splitlines()
+    lines = subprocess.run(
+        [sys.executable, "-c", check], capture_output=True, text=True, check=True
+    ).stdout.splitlines()
     assert (lines[-1], len(lines) < 60) == ("set()", True)
     with pytest.raises(SystemExit):
         cli("fit", "--help-all")

@@ -90,7 +90,8 @@ def test_a_trainer_validates_tests_and_predicts_in_its_precision(kind, precision
     surrogate, trainer = kind(1, 1), quiet_trainer(max_epochs=2, precision=precision)
     with pytest.raises(SimoptError, match="not been fitted"):
         trainer.predict(surrogate, data)
-    trainer = quiet_trainer(max_epochs=2, precision=precision)
+    epochs = 40 if kind is Ensemble else 2  # its draws have wild tails until it has learned
+    trainer = quiet_trainer(max_epochs=epochs, check_val_every_n_epoch=epochs, precision=precision)
     trainer.fit(surrogate.train(), data, data)
     (figures,) = trainer.test(surrogate, data, verbose=False)
     mean = surrogate(conditions.repeat(100, 1).to(surrogate.dtype)).reshape(-1, 256).mean(0)

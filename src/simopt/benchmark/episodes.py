@@ -32,7 +32,7 @@ def train(runner: Runner, config: str, problem: str, seed: int = 0) -> str:
     """The path of the last checkpoint of ``simopt fit`` with a shipped config."""
     assert runner.folder is not None
     path = runner.folder / "policies" / f"{Path(config).stem}-{problem}-{seed}.ckpt"
-    settings = read_config(CONFIGS / config) | {"seed_everything": seed}
+    settings: dict[str, Any] = read_config(CONFIGS / config) | {"seed_everything": seed}
     settings["data"]["problem"] = problem
     return str(runner.map(_fit, [{"settings": settings, "path": str(path)}])[0])
 

@@ -20,8 +20,8 @@ from simopt.policy.identity import Origin
 PROBLEM, SEED = "data.problem", "seed_everything"
 DEFINING = (PROBLEM, "model.kind", "model.width", SEED)
 """A fit that differs in one of these is another experiment. Other settings may change when it resumes."""
-_RESTORED = (SEED, "data.episodes", "data.val_episodes", "data.test_episodes")
-_RESTORED += ("trainer.max_epochs", "trainer.check_val_every_n_epoch", "trainer.precision")
+_COUNTS = ("data.episodes", "data.val_episodes", "data.test_episodes")
+_RESTORED = (SEED, *_COUNTS, "trainer.max_epochs", "trainer.check_val_every_n_epoch", "trainer.precision")
 
 Settings = dict[str, Any]
 """Values by their flags' names, such as ``model.ppo.clip``."""

@@ -129,10 +129,16 @@ class ActorCritic(lightning.LightningModule):
         ppo, (actor, critic) = self.ppo, self.trainer.optimizers
         actor.param_groups[0]["lr"] = ppo.actor_rate * 0.5 ** (self.current_epoch / (ppo.actor_half_life or np.inf))
         critic.param_groups[0]["lr"] = ppo.critic_rate
+        updates = [
+            partial(
+                update_actor, self.actor, self.spec.observations, self.value, steps, ppo, partial(self._descend, 0)
+            ),
+            partial(update_critic, self.value, steps, ppo, partial(self._descend, 1)),
+        ]
+        figures: dict[str, float] = {}
         with own_threads():  # so that the rounding does not depend on the number of cores
-            seen = self.spec.observations
-            figures = update_actor(self.actor, seen, self.value, steps, ppo, partial(self._descend, 0))
-            figures |= update_critic(self.value, steps, ppo, partial(self._descend, 1))
+            for update in reversed(updates) if ppo.critic_first else updates:
+                figures |= update()
         self._report("train", summaries, steps, figures | {"samples": float(self.samples)})
 
     def validation_step(self, batch: Episodes) -> list[Summary]:  # type: ignore[override]
@@ -263,8 +269,9 @@ class ActorCritic(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "networks" not in checkpoint["hyper_parameters"]:  # release 0.1.0 had no choice, so its networks hold
             saved = upgraded(checkpoint)["hyper_parameters"]
-            for hyperparameters in (self.hparams, self._hparams_initial):
-                hyperparameters.update(networks=saved["networks"], hand_set_odds=saved["hand_set_odds"])
+            self.save_hyperparameters(
+                dict(self.hparams) | {name: saved[name] for name in ("networks", "hand_set_odds")}
+            )
             dtype = next(self.actor.parameters()).dtype
             self._build()
             self.to(self.device, dtype)

@@ -70,6 +70,6 @@ class Best(_OwnFolder):
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """A stop on a training metric comes too late for a validation. The only policy there is, is then the best."""
-        if not self.best_model_path and trainer.enable_validation and not trainer.fast_dev_run:
+        if not self.best_model_path and trainer.enable_validation and not getattr(trainer, "fast_dev_run", False):
             self.best_model_path = self.format_checkpoint_name({})
             trainer.save_checkpoint(self.best_model_path)

@@ -46,6 +46,8 @@ class PPOSettings:
         critic_rate: Adam's rate for the critic.
         critic_updates: The most critic updates on one batch of episodes.
         critic_error: Critic updates stop at this mean squared error.
+        critic_first: Fit the critic to a batch before it judges that batch's actions. In a short fit, a critic that
+            lags by an iteration adds more noise than this adds bias.
     """
 
     clip: float = 0.4
@@ -58,10 +60,11 @@ class PPOSettings:
     critic_rate: float = 5e-3
     critic_updates: int = 10
     critic_error: float = 0.5
+    critic_first: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if value is not None and not 0 < value < math.inf:
+            if not isinstance(value, bool | None) and not 0 < value < math.inf:
                 raise SimoptError(f"PPO's {name} is {value}. Give a number above zero.")
         if self.gae_lambda > 1:
             raise SimoptError(f"PPO's gae_lambda is {self.gae_lambda}. Give at most 1.")

@@ -156,12 +156,19 @@ def descend_together(ensembles: Sequence[Ensemble], data: Sequence[tuple[Tensor,
     gradient, mean, square = (torch.zeros_like(flat) for _ in range(3))
     layers, gradients = first.layers(flat, count), first.layers(gradient, count)
     # The functional form of ``configure_optimizers``: optimiser and schedule objects are slow at this size.
-    tensors = [flat], [gradient], [mean], [square], [], [torch.zeros((), dtype=torch.float32, device=flat.device)]
+    tensors: Any = [flat], [gradient], [mean], [square], [], [torch.zeros((), dtype=torch.float32, device=flat.device)]
     beta1, beta2 = usual_betas(first.decay)
-    options = {"beta1": beta1, "beta2": beta2, "eps": 1e-8, "weight_decay": 0.0, "amsgrad": False, "maximize": False}
+    options: Any = {
+        "beta1": beta1,
+        "beta2": beta2,
+        "eps": 1e-8,
+        "weight_decay": 0.0,
+        "amsgrad": False,
+        "maximize": False,
+    }
     for step, (inputs, targets) in enumerate(_batches(ensembles, data)):
         first.differentiate(layers, gradients, inputs, targets)
-        adam(*tensors, fused=True, lr=first.rate * (1 - first.decay * step / first.steps), **options)  # type: ignore[arg-type]
+        adam(*tensors, fused=True, lr=first.rate * (1 - first.decay * step / first.steps), **options)
     trained = torch.cat([part.view(count, -1) for layer in layers for part in layer], dim=1)
     for ensemble, weights in zip(ensembles, trained, strict=True):
         ensemble.weights.copy_(weights)
