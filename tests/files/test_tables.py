@@ -259,5 +259,5 @@ def test_a_table_pasted_from_a_chat_a_terminal_or_a_fixed_width_export(table_of)
 
 def test_a_row_of_units_is_left_out_but_a_mistyped_row_is_not(table_of):
     with pytest.warns(UserWarning, match="line 2, which has no number"):
-        assert table_of("site,t,rate\n,[s],1/s\nA,1,2").numbers(["t", "rate"]).tolist() == [[1, 2]]
-    assert [len(table_of(f"site,t\nA,{cell}\nB,1")) for cell in ("5 mm", "4k7", "", "n/a")] == [2] * 4
+        assert table_of("site,t,rate\n,[s],1/s\nA,1,2", "t", "rate").numbers(["t", "rate"]).tolist() == [[1, 2]]
+    assert [len(table_of(f"site,t\nA,{cell}\nB,1", "t")) for cell in ("5 mm", "4k7", "", "n/a")] == [2] * 4
