@@ -105,6 +105,12 @@ def test_rows_that_a_new_log_scale_cannot_place_are_left_out(table):
     assert designs(warm, later.space) == {(4, 0): [[6]]} and "line 2" in warm.warnings[0]
 
 
+def test_a_switch_may_be_written_true_or_false(table):
+    later = problem({"a": 0, "on": True}, bounds=None, values={"on": [False, True]})
+    warm = read_warm_start(table("a,on,loss", [(1, "False", 5), (2, "TRUE", 6)]), later)
+    assert designs(warm, later.space) == {(1, 0): [[5]], (2, 1): [[6]]}
+
+
 class TestOptuna:
     HEADER = ",number,value,duration,params_a,params_wood,user_attrs_mass,state"
     ROWS = (
@@ -122,6 +128,11 @@ class TestOptuna:
     def test_complete_and_failed_trials_count(self, table):
         found = designs(*self.read(table))
         assert len(found) == 6 and found[1, "oak"] == [[5.5]] and np.isnan(found[2, "ash"]).all()
+
+    def test_letter_case_does_not_matter(self, table):
+        expected = designs(*self.read(table))
+        self.HEADER, self.ROWS = self.HEADER.upper(), [[str(cell).swapcase() for cell in row] for row in self.ROWS]
+        np.testing.assert_equal(designs(*self.read(table)), expected)
 
     def test_user_attributes_are_outputs(self, table):
         found = designs(*self.read(table, outputs=["cost", "mass"], constraints=[lambda psi, y: y[:, 1]]))

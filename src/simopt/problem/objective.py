@@ -8,7 +8,7 @@ import numpy as np
 
 from simopt.errors import SimoptError
 from simopt.problem.arrays import Array, as_array
-from simopt.problem.calibration import group_series, measurements, series  # noqa: F401
+from simopt.problem.calibration import measurements
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """What an earlier run's values say about a problem whose parameters have since changed."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,10 +17,17 @@ RIDGE = 1e-6
 
 
 def category_numbers(parameter: Parameter, texts: Sequence[object]) -> Array:
-    """The indices of categories; NaN for one that the parameter does not have."""
-    numbers = {text.casefold(): float(index) for index, text in enumerate(parameter.values)}
+    """The indices of categories; NaN for one that the parameter does not have.
+
+    A spreadsheet may have changed ``true`` to ``TRUE``, and pandas ``2`` to ``2.0``.
+    """
+
+    def loosely(text: str) -> str:
+        return re.sub(r"^(-?\d+)\.0$", r"\1", text.strip().casefold())
+
     exact = {text: float(index) for index, text in enumerate(parameter.values)}
-    return np.array([exact.get(text, numbers.get(text.strip().casefold(), np.nan)) for text in map(str, texts)])
+    alike = {loosely(text): number for text, number in exact.items()}
+    return np.array([exact.get(text, alike.get(loosely(text), np.nan)) for text in map(str, texts)])
 
 
 def reachable(space: Space, psi: Array) -> Mask:

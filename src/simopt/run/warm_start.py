@@ -24,6 +24,8 @@ from simopt.simulation.records import Evaluation, Request
 MISSPELT = 0.8
 """difflib's ratio from which a column is taken for a parameter's name with a slip in it."""
 OPTUNA_PARAMETER, OPTUNA_OUTPUT = "params_", "user_attrs_"
+TRUTH = {"false": 0.0, "true": 1.0, "": np.nan}
+"""How tables write a parameter whose values are False and True."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class _Reader:
         self.path, self.problem, self.space = path, problem, problem.space
         free = [parameter.name for parameter in self.space.varying]
         self.table = table = _open(path, [*free, *(OPTUNA_PARAMETER + name for name in free)])
-        self.optuna = any(name.startswith(OPTUNA_PARAMETER) for name in table.names) and not any(
+        self.optuna = any(name.casefold().startswith(OPTUNA_PARAMETER) for name in table.names) and not any(
             n in table for n in free
         )
         self.prefix = OPTUNA_PARAMETER * self.optuna
@@ -95,7 +97,7 @@ class _Reader:
 
     def _removed(self) -> list[str]:
         if self.optuna:
-            return [name for name in self.others if name.startswith(OPTUNA_PARAMETER)]
+            return [name for name in self.others if name.casefold().startswith(OPTUNA_PARAMETER)]
         if CALL not in self.table:
             return []
         if self.described:
@@ -115,11 +117,15 @@ class _Reader:
         if FIDELITY in table:
             finished = table.numbers([FIDELITY])[:, 0] == 0
         elif self.optuna and "state" in table:  # a pruned trial's value is an intermediate one
-            finished = np.isin([state.rpartition(".")[2] for state in table.texts("state")], ["COMPLETE", "FAIL"])
+            finished = np.isin(
+                [state.rpartition(".")[2].strip().upper() for state in table.texts("state")], ["COMPLETE", "FAIL"]
+            )
         for parameter in self.given:
             name = self.prefix + parameter.name
             if parameter.categorical:
                 column = transfer.category_numbers(parameter, table.texts(name))
+            elif parameter.values and set(words := [text.strip().casefold() for text in table.texts(name)]) <= {*TRUTH}:
+                column = np.array([TRUTH[word] for word in words])
             else:
                 column = table.numbers([name], empty_is_nan=self.optuna)[:, 0]
                 if (wrong := np.isinf(column) if self.optuna else ~np.isfinite(column)).any():
@@ -139,7 +145,9 @@ class _Reader:
 
     def _check_missing(self) -> None:
         missing = [p.name for p in self.space.varying if p not in self.given]
-        columns = [name.removeprefix(self.prefix) for name in self.others if name not in (self.problem.outputs or ())]
+        columns = [
+            re.sub(f"(?i)^{self.prefix}", "", name) for name in self.others if name not in (self.problem.outputs or ())
+        ]
         for name in missing:
             close = difflib.get_close_matches(name, columns, n=1, cutoff=MISSPELT)
             numbered = close and re.sub(r"\d", "", close[0]) == re.sub(r"\d", "", name)
@@ -209,7 +217,7 @@ class _Reader:
         return np.where(failed, np.nan, formula(psi, operands))
 
     def _optuna_value(self) -> Array:
-        values = [name for name in self.table.names if re.fullmatch(r"values?(_.+)?", name)]
+        values = [name for name in self.table.names if re.fullmatch(r"(?i)values?(_.+)?", name)]
         named = [name for name in values if name.partition("_")[2].casefold() == self.problem.objective.name.casefold()]
         if len(values) != 1 and len(named) != 1:
             raise SimoptError(
