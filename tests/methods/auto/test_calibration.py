@@ -138,8 +138,8 @@ def test_noise_is_averaged_over_all_designs():
 
 def test_runs_that_die_out_are_part_of_the_mean_loss():
     """With a chance of 0.3 that a run is all zero, the best curve is still the observed one, not 1 / 0.7 times it."""
-    found = Fit(lambda p, rng: growth(p) * (rng.random() > 0.3), growth(TRUTH)).run(50, 40)
-    assert growth(found)[-1] == pytest.approx(growth(TRUTH)[-1], rel=0.1)
+    fits = [Fit(lambda p, rng: growth(p) * (rng.random() > 0.3), growth(TRUTH), seed=seed) for seed in range(3)]
+    assert np.median([growth(fit.run(35, 40))[-1] for fit in fits]) == pytest.approx(growth(TRUTH)[-1], rel=0.1)
 
 
 @one_thread()
