@@ -1,10 +1,11 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from simopt.benchmark import runner
-from simopt.benchmark.studies.efficiency import best_setting, by_kind
+from simopt.benchmark.studies.efficiency import best_setting, by_kind, median_gap
 from simopt.benchmark.summary import rows
 from simopt.benchmark.trial import Record
 
@@ -76,3 +77,9 @@ def test_a_peer_gets_the_best_of_its_settings():
     ((chosen,),) = best_setting(runner.Runner(), ["rosenbrock"], settings, seeds=[0])
     assert chosen.designs > 250
     assert "| **all**         | 2 " in by_kind({"ratio": np.array([1.0, 4.0])}, [0, 1])
+
+
+def test_a_missing_or_infeasible_result_scores_worst_and_digits_win_nothing():
+    solved = replace(record([1]), gap=1e-9)
+    assert median_gap([solved]) == 1e-3
+    assert median_gap([replace(solved, gap=None)]) == median_gap([replace(solved, feasible=False)]) == 1

@@ -18,6 +18,8 @@ SHARES = np.arange(1, 11) / 10
 """The shares of the budget at which a run's recommendation is scored, for data profiles."""
 Score = dict[str, Any]
 """``gap``, ``feasible``, ``psi``, CPU ``seconds``, the ``designs`` and ``samples`` spent, and a gap at each share."""
+Runs = dict[str, list[Score]]
+"""A score for each seed, by problem."""
 
 
 def score(task: Task, path: Sequence[tuple[float, Array | None]], psi: Array | None, **spent: float) -> Score:
@@ -31,6 +33,11 @@ def score(task: Task, path: Sequence[tuple[float, Array | None]], psi: Array | N
         "curve": [*(task.gap(designs[place]) for place in places), task.gap(psi)],
         **spent,
     }
+
+
+def data_profile(runs: Runs, tolerance: float) -> Array:
+    """The share of the runs whose recommendation has a gap of at most ``tolerance``, at each of ``SHARES``."""
+    return np.mean([np.array(each["curve"]) <= tolerance for scores in runs.values() for each in scores], axis=0)
 
 
 class _Path(Watcher):

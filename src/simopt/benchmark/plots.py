@@ -1,6 +1,6 @@
 """Pictures of a benchmark."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +8,12 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
+from simopt.benchmark.contest import SHARES, Runs, data_profile
 from simopt.benchmark.summary import Groups, mean_and_error, value_at
 from simopt.benchmark.trial import Record
+
+TOLERANCES = (0.1, 0.01)
+"""The gaps at which a data profile counts a run as solved."""
 
 
 def save_plots(groups: Groups, folder: Path, paper: bool) -> list[Path]:
@@ -23,6 +27,24 @@ def save_plots(groups: Groups, folder: Path, paper: bool) -> list[Path]:
         for name, figure in figures.items():
             figure.savefig(folder / f"{name}.png", dpi=110)
     return [folder / f"{name}.png" for name in figures]
+
+
+def save_data_profiles(panels: Mapping[str, Mapping[str, Runs]], path: Path) -> None:
+    """Moré and Wild's data profiles: a row for each set of problems, with the runs of each entrant on them."""
+    figure = Figure(figsize=(4.2 * len(TOLERANCES) + 1.4, 3.3 * len(panels)), layout="constrained")
+    grid = figure.subplots(len(panels), len(TOLERANCES), sharey=True, squeeze=False)
+    names, lines = list(dict.fromkeys(name for entrants in panels.values() for name in entrants)), {}
+    for row, (title, entrants) in zip(grid, panels.items(), strict=True):
+        for axes, tolerance in zip(row, TOLERANCES, strict=True):
+            for name, runs in entrants.items():
+                style = {"color": f"C{names.index(name)}", "linewidth": 2.4 if name == names[0] else 1.3}
+                (lines[name],) = axes.plot(SHARES, data_profile(runs, tolerance), marker=".", **style)
+            axes.set(xlabel="share of the budget", ylim=(-0.03, 1.03))
+            axes.set_title(f"{title}\ngap of at most {tolerance:g}", fontsize="medium")
+            axes.grid(alpha=0.3)
+        row[0].set_ylabel("share of the runs")
+    figure.legend(lines.values(), lines, loc="outside right upper")
+    figure.savefig(path, dpi=90)
 
 
 def _style(groups: Groups, method: str) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from typing import Any
 from scipy.stats import gmean
 
 import simopt
-from simopt.benchmark.contest import Score, play_own
+from simopt.benchmark.contest import Runs, Score, play_own
 from simopt.benchmark.rivals import RIVALS, play_rival, settings
 from simopt.benchmark.rivals.solvers import EXTRA
 from simopt.benchmark.runner import Runner
@@ -21,12 +21,16 @@ SEEDS = range(100, 109)
 """The seeds to report on. Tuning uses those from 0."""
 SEARCH_CODE = ("methods", "problem", "run", "simulation")
 """The packages on which a run of ``auto`` depends."""
-Runs = dict[str, list[Score]]
-"""A score for each seed, by problem."""
 
 
 def mean_gap(scores: Sequence[Score]) -> float:
     return float(gmean([each["gap"] for each in scores]))
+
+
+def label(name: str) -> str:
+    """A problem's group and index, and its kind."""
+    _, part, place = name.split("/", 2)
+    return f"{place} ({named_task(name).problem.name.split(f'_{part}_')[0].replace('_', ' ')})"
 
 
 def own_runs(runner: Runner, problems: Sequence[str], seeds: Sequence[int] = SEEDS, **given: Any) -> Runs:

@@ -1,6 +1,7 @@
 """The measurements in docs/results.md. Each study is a function from a ``Runner`` to Markdown."""
 
 import importlib
+import sys
 
 from simopt.benchmark.runner import Runner
 from simopt.errors import unknown
@@ -10,9 +11,11 @@ STUDIES = {
     "policy": ("policies:headline", "the ppo.yaml policy against L-GSO and TrustRegion"),
     "claims": ("claims:claims", "the papers' claims"),
     "speed": ("speed:speed", "the small surrogate, auto, workers and long histories"),
-    "suite": ("efficiency:suite", "auto against pycma"),
+    "rivals": ("rivals:rivals", "auto against lq-CMA-ES, Py-BOBYQA, COBYQA, PyBADS and Optuna"),
+    "specialists": ("rivals:specialists", "discrete parameters, known constraints and calibration"),
+    "budgets": ("budgets:budgets", "what larger budgets and cheap models buy"),
+    "starts": ("starts:starts", "whether any method returns a design worse than its start"),
     "general": ("efficiency:general", "the general policy against auto's hand-written gate"),
-    "bayesian": ("efficiency:bayesian", "auto against Bayesian optimisation"),
     "ablation": ("efficiency:ablation", "what each feature of auto is worth"),
     "trust": ("trust:trust", "the coverage of intervals, and false alarms"),
     "resuming": ("trust:resuming", "a run that is rebuilt half way against an unbroken one"),
@@ -22,9 +25,14 @@ STUDIES = {
     "engines": ("applications:engines", "those results confirmed in Sionna and Geant4"),
     "agreement": ("agreement:agreement", "the built-in models against those engines"),
 }
+REPLACED = {"suite": "rivals", "bayesian": "rivals"}
+"""Earlier names, and the studies that now answer their questions."""
 
 
 def run_study(name: str, runner: Runner) -> str:
+    if name in REPLACED:
+        print(f"The study {name} is replaced by {REPLACED[name]}, which runs now.", file=sys.stderr)
+        name = REPLACED[name]
     if name not in STUDIES:
         raise unknown("study", name, STUDIES)
     module, function = STUDIES[name][0].split(":")

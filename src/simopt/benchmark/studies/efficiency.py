@@ -1,4 +1,4 @@
-"""Sample efficiency under the metered protocol: ``auto`` against its peers, and against itself with less."""
+"""Sample efficiency on the basic suite: ``auto`` against its learned policy, and against itself with less."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -12,11 +12,9 @@ from simopt.benchmark.trial import Record, Trial
 from simopt.problem import Problem
 from simopt.testbed import built_in
 from simopt.testbed.suite import KINDS, SIZE
+from simopt.testbed.suite.task import scored
 
 SEEDS = range(9)
-FLOOR = 1e-6
-"""Gaps below this share of the start's count as equal, so that no exact hit decides a geometric mean."""
-PAPERS = ("three_hump", "rosenbrock", "submanifold_hump", "submanifold_rosenbrock")
 REPORT = tuple(f"suite/report/{index}" for index in range(SIZE))
 
 Setting = dict[str, Any]
@@ -51,7 +49,8 @@ def best_setting(
 
 
 def median_gap(records: Iterable[Record]) -> float:
-    return float(np.median([max(record.gap or 0.0, FLOOR) for record in records]))
+    """A run with no gap to show, or an infeasible one, scores worst."""
+    return float(np.median([scored(record.gap if record.feasible else None) for record in records]))
 
 
 def gaps(runner: Runner, problems: Sequence[str], settings: Sequence[Setting], seeds: Sequence[int] = SEEDS) -> Any:
@@ -78,39 +77,6 @@ def by_kind(columns: dict[str, Any], indices: Sequence[int], form: str = ".2g") 
     return markdown(["kind", *columns], body)
 
 
-def suite(runner: Runner) -> str:
-    ours, theirs = gaps(runner, PAPERS, AUTO), gaps(runner, PAPERS, CMA)
-    body = []
-    for name, one, other in zip(PAPERS, ours, theirs, strict=True):
-        problem = _problem(name)
-        assert problem.exact is not None and problem.optimum is not None
-        whole, budget = problem.exact(problem.space.start) - problem.optimum, problem.budget
-        body.append(
-            [
-                name,
-                f"{budget.samples:,} / {budget.designs}",
-                *(f"{v:.2g}" for v in (one * whole, other * whole, one / other)),
-            ]
-        )
-    body.append(["**geometric mean**", "", "", "", f"{geometric(ours / theirs):.2g}"])
-    papers = markdown(["problem", "samples / designs", "auto", "pycma", "auto / pycma"], body)
-    ours, theirs = gaps(runner, REPORT, AUTO), gaps(runner, REPORT, CMA)
-    ratios = ours / theirs
-    columns = {"auto": ours, "pycma": theirs, "auto / pycma": ratios}
-    noises = np.array([_problem(name).identity.get("noise", "a simulation's own") for name in REPORT])
-    losses = [f"{_problem(REPORT[i]).name} ({ratios[i]:.2g})" for i in np.argsort(-ratios) if ratios[i] > 1]
-    return "\n\n".join(
-        [
-            papers,
-            by_kind(columns, range(SIZE)),
-            "auto / pycma by noise: "
-            + ", ".join(f"{n} {geometric(ratios[noises == n]):.2g}" for n in sorted(set(noises)))
-            + ".",
-            f"The median ratio is {np.median(ratios):.2g}. pycma wins on {len(losses)} of {SIZE}: {', '.join(losses)}.",
-        ]
-    )
-
-
 def general(runner: Runner) -> str:
     """The general policy's gap over the hand-written gate's, on the usual seeds and on three times as many others."""
     learned: list[Setting] = [{"method": "policy", "policy": "general"}]
@@ -124,30 +90,6 @@ def general(runner: Runner) -> str:
         for name, ratios in columns.items()
     ]
     return "\n\n".join([by_kind(columns, range(SIZE)), *verdicts])
-
-
-def bayesian(runner: Runner) -> str:
-    """A problem of each kind that has one of up to 10 parameters, with ten designs a parameter and at least 40."""
-    chosen = [0, 1, 12, 13, 4, 16, 27, 18, 9]
-    ours, theirs = [], []
-    for name in (REPORT[index] for index in chosen):
-        budget = _problem(name).budget
-        assert budget.samples and budget.designs
-        designs = int(np.clip(10 * _problem(name).space.dimension, 40, 100))
-        limits = {"designs": designs, "samples": designs * budget.samples // budget.designs}
-        ours += best_setting(runner, [name], [{"method": "auto", **limits}])
-        theirs += best_setting(runner, [name], [{"method": "constrained_bo", "fewer": k, **limits} for k in (1, 2)])
-    one, other = (np.array([median_gap(records) for records in side]) for side in (ours, theirs))
-    quick, slow = (np.array([np.median([r.seconds for r in records]) for records in side]) for side in (ours, theirs))
-    sizes = np.array([_problem(REPORT[index]).space.dimension for index in chosen])
-    columns = {
-        "parameters": sizes,
-        "auto": one,
-        "BoTorch": other,
-        "gap ratio": one / other,
-        "CPU ratio": quick / slow,
-    }
-    return by_kind(columns, chosen)
 
 
 def ablation(runner: Runner) -> str:

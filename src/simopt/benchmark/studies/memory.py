@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from simopt.benchmark.runner import Runner
-from simopt.benchmark.studies.efficiency import CMA, FLOOR, SEEDS, by_kind
+from simopt.benchmark.studies.efficiency import CMA, SEEDS, by_kind
 from simopt.benchmark.trial import gap_of
 from simopt.problem import Budget, Problem, Space
 from simopt.run.driver import drive, open_session
 from simopt.run.methods import Method
 from simopt.testbed.suite import KINDS, suite_problem
+from simopt.testbed.suite.task import scored
 
 EARLIER = 5
 AUTO = Method("auto")
@@ -64,7 +65,7 @@ def _family(part: str, index: int) -> dict[str, float]:
                 method = Method("cma_es", {"sigma": setting["options"]["sigma"] / 4})
                 plans[f"cma{number}"] = (moved, Budget(samples, max(4, designs // setting["fewer"])), method, None)
             results = {k: drive(open_session(p, b, m, seed, prior=prior)) for k, (p, b, m, prior) in plans.items()}
-            runs.append({name: max(gap_of(problem, result.psi) or 0.0, FLOOR) for name, result in results.items()})
+            runs.append({name: scored(gap_of(problem, result.psi)) for name, result in results.items()})
     medians = {name: float(np.median([run[name] for run in runs])) for name in runs[0]}
     return medians | {"cma": min(gap for name, gap in medians.items() if name.startswith("cma"))}
 

@@ -92,6 +92,9 @@ _FROM_SUITE = (20, 11, 12, 5, 27)
 """The group "basic": an ill-conditioned, a curved, a kinked and a low-rank problem, and one that ends on bounds."""
 GROUPS = {group: len(kinds) for group, kinds in _GENERATED.items()} | {"basic": len(_FROM_SUITE)}
 """How many problems each group has. Higher indices go through the same kinds again, with other random draws."""
+SPECIAL = ("mixed", "known_constraints", "calibration", "noisy_calibration")
+"""The groups that have rivals of their own."""
+GENERAL = tuple(group for group in GROUPS if group not in SPECIAL)
 
 
 def task(part: str, group: str, index: int) -> Task:
