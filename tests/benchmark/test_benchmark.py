@@ -83,3 +83,11 @@ def test_a_missing_or_infeasible_result_scores_worst_and_digits_win_nothing():
     solved = replace(record([1]), gap=1e-9)
     assert median_gap([solved]) == 1e-3
     assert median_gap([replace(solved, gap=None)]) == median_gap([replace(solved, feasible=False)]) == 1
+
+
+def test_an_untrained_control_costs_no_training(cli, checkpoint):
+    flags = ["benchmark", "--problems", "three_hump", "--methods", "untrained", "--episodes", 1, "--max_calls", 1]
+    control, policy = cli(*flags, "--policy", checkpoint, "--json")
+    assert (control["method"], policy["method"]) == ("untrained", "policy")
+    assert "training_samples" in set(policy) - set(control)
+    assert "--policy" in cli(*flags, status=2)

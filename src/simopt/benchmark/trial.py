@@ -81,8 +81,8 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     problem, method = trial.open()
     method.search(problem, np.random.default_rng(0))  # so that imports are not timed
     record = _paper(trial, problem, method) if trial.protocol == "paper" else _metered(trial, problem, method)
-    policy = method.options.get("policy")
-    return asdict(replace(record, training_samples=policy.training_samples if policy else 0))
+    policy, trained = method.options.get("policy"), method.options.get("trained", True)
+    return asdict(replace(record, training_samples=policy.training_samples if policy and trained else 0))
 
 
 @one_thread()

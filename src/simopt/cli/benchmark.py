@@ -18,6 +18,9 @@ from simopt.errors import SimoptError
 from simopt.policy.episode import Rules, target_of
 from simopt.run.methods import METHODS
 
+UNTRAINED = "untrained"
+"""Stands for each ``--policy`` with the actor that it had before training."""
+
 
 def main(command: str, arguments: list[str]) -> int:
     options = _parser().parse_args(arguments)
@@ -36,7 +39,9 @@ def main(command: str, arguments: list[str]) -> int:
 def _parser() -> Parser:
     parser = Parser("benchmark", "Compare methods. Figures are means per episode, with their standard errors.")
     parser.add_argument("--problems", nargs="+", required=True, metavar="NAME", help="built-in names or problem files")
-    parser.add_argument("--methods", nargs="+", metavar="NAME", help=f"from: {', '.join(METHODS)}")
+    parser.add_argument(
+        "--methods", nargs="+", metavar="NAME", help=f"from: {', '.join(METHODS)}; or {UNTRAINED}, a policy's control"
+    )
     parser.add_argument("--policy", nargs="+", default=[], metavar="CKPT", help="checkpoints for the method `policy`")
     parser.add_argument("--episodes", type=positive, default=8, metavar="N", help="for each seed (default: 8)")
     parser.add_argument("--seed", type=count, nargs="+", default=[0], help="one or several (default: 0)")
@@ -60,17 +65,22 @@ def _trials(options: argparse.Namespace) -> list[Trial]:
     if paper and (options.samples or options.designs):
         raise SimoptError("The paper protocol has no budget. Add --protocol metered, or limit it with --max_calls.")
     methods = options.methods or (["lgso", "trust_region", "random_walk"] if paper else ["auto", "trust_region"])
-    entries: list[tuple[str, str, str | None]] = []
+    if UNTRAINED in methods and not options.policy:
+        raise SimoptError(f"`{UNTRAINED}` is the control of a policy. Give its checkpoint with --policy.")
+    entries: list[tuple[str, str, str | None, dict[str, Any]]] = []
     for method in dict.fromkeys(methods + ["policy"] * bool(options.policy)):
-        paths = (options.policy or [None]) if method == "policy" else [None]
-        entries += [(method, f"policy:{path}" if len(paths) > 1 else "", path) for path in paths]
+        paths = (options.policy or [None]) if method in ("policy", UNTRAINED) else [None]
+        for path in paths:
+            label = f"{method}:{path}" if len(paths) > 1 else ""
+            control = "policy", label or UNTRAINED, path, {"trained": False}
+            entries.append(control if method == UNTRAINED else (method, label, path, {}))
     seeds = [(100_003 * seed + n) % 2**32 for seed in dict.fromkeys(options.seed) for n in range(options.episodes)]
     limits = {"samples": options.samples, "designs": options.designs, "calls": options.max_calls}
     given = {name: value for name, value in problem_options(options).items() if value is not None}
     trials = [
-        Trial(problem, method, options.protocol, seed, label, path, given, **limits)
+        Trial(problem, method, options.protocol, seed, label, path, given, settings, **limits)
         for problem in dict.fromkeys(options.problems)
-        for method, label, path in entries
+        for method, label, path, settings in entries
         for seed in seeds
     ]
     for trial in trials[:: len(seeds)]:  # a mistake should not wait for its turn

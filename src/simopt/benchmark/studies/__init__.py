@@ -8,7 +8,9 @@ from simopt.errors import unknown
 
 # name -> its module and function, and what it measures
 STUDIES = {
-    "policy": ("policies:headline", "the ppo.yaml policy against L-GSO and TrustRegion"),
+    "policy": ("policies:headline", "the ppo.yaml policy against its untrained actor, TrustRegion and L-GSO"),
+    "kinds": ("policies:kinds", "each kind of policy on each family, over three training seeds"),
+    "variants": ("claims:variants", "L-GSO with an ensemble, on Boston, and with more or fewer designs in a call"),
     "claims": ("claims:claims", "the papers' claims"),
     "speed": ("speed:speed", "the small surrogate, auto, workers and long histories"),
     "rivals": ("rivals:rivals", "auto against lq-CMA-ES, Py-BOBYQA, COBYQA, PyBADS and Optuna"),
