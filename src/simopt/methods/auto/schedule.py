@@ -10,8 +10,8 @@ MOST_PARAMETERS = 10
 """Beyond this, a model of the whole box says too little to be worth its designs, unless there are categories."""
 MOST_DISCRETE = 30
 """The same limit where all parameters have few levels."""
-OPENING_SHARE, OPENING_PER_PARAMETER = 0.3, 12
-"""The opening of a larger budget is the lesser of these."""
+OPENING_PER_PARAMETER, LONGEST_OPENING, OPENING_PARAMETERS = 14, 80, 8
+"""The opening of a larger budget, which is at most half of it, and the most parameters that get one."""
 FEW_LEVELS = 30
 """A parameter with more levels than this can be searched as a continuous one that is rounded."""
 DISCRETE_DESIGNS, DISCRETE_SHARE = 150, 0.4
@@ -43,8 +43,9 @@ def opening(problem: Problem, designs: int, guided: bool, imprecise: bool) -> tu
         return 0, 1.0
     if designs <= FEW_DESIGNS and not imprecise:
         return designs, 1.0
-    first = min(int(OPENING_SHARE * designs), OPENING_PER_PARAMETER * (space.dimension + 1))
-    return (first if first > 2 * (problem.parallel or 1) else 0), 1.0
+    first = min(designs // 2, OPENING_PER_PARAMETER * (space.dimension + 1), LONGEST_OPENING)
+    worthwhile = space.dimension <= OPENING_PARAMETERS and first > 2 * (problem.parallel or 1)
+    return (first if worthwhile and not problem.constraints else 0), 1.0
 
 
 def designs_elsewhere(space: Space) -> int:

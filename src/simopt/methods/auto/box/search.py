@@ -124,9 +124,9 @@ class BoxSearch(Search):
 
     @property
     def imprecise(self) -> bool:
-        """Whether a constraint has a form that it models only roughly: an equality, or one that is 0 when met."""
-        table = self.observations.table
-        return any(table.opposed(column) or table.censored(column) for column in range(1, table.values.shape[1]))
+        """Whether a constraint is of a kind that it models only roughly: noisy, an equality, or 0 when met."""
+        table, varies = self.observations.table, self.observations.varies
+        return any(varies[k] or table.opposed(k) or table.censored(k) for k in range(1, len(varies)))
 
     def radius(self) -> float | None:
         """How far the best design's neighbours lie, in search units. None if the designs tell nothing."""
