@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simopt.methods.auto.box.kernel import NEAR, WHOLE
-from simopt.methods.auto.box.observations import Indices, Table
+from simopt.methods.auto.box.observations import NO_ROOM, Indices, Table
 from simopt.methods.auto.box.process import Data, Process
 from simopt.problem import Array
 
@@ -17,8 +17,6 @@ FAILURES = -1
 """Stands for the failure rate among the columns of a table."""
 MORE_FAILURES = 0.35
 """How much more often than the most reliable design another may fail. Failure by chance alone rules nothing out."""
-EQUALITY_SLACK = 0.02
-"""Two opposite constraints leave no volume to search, so each is widened by this share of its range."""
 SURE = 2.0
 """The standard deviations by which a noisy constraint must hold for a design to count as feasible."""
 
@@ -119,7 +117,7 @@ class Model:
         if values.max() <= 0 and (values.min() == 0 or not np.ptp(values)):
             return
         if opposed := self.table.opposed(column):
-            values = values - EQUALITY_SLACK * np.ptp(values)
+            values = values - NO_ROOM * np.ptp(values)  # which gives the search some volume
         if censored := not opposed and self.table.censored(column):
             values = np.where(values > 0, values, -values[values > 0].min())
         process, noisy = self._fit(column, values, threshold=0.0), self.varies[column] and not censored

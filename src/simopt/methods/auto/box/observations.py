@@ -19,6 +19,8 @@ OPEN_BLOCKS = 4
 """Blocks whose samples are still held, because results of a parallel run may yet join them."""
 ROWS_PER_DESIGN = 3
 """Further evaluations of a design are averaged into its last row."""
+NO_ROOM = 0.02
+"""The width of a feasible band, as a share of the range of its constraints, below which it counts as an equality."""
 Indices = NDArray[np.intp]
 
 
@@ -62,9 +64,12 @@ class Table:
         return self.errors[:, column][:, self.places] * self.together
 
     def opposed(self, column: int) -> bool:
-        """Whether another constraint is the negative of this one, so that the two are an equality."""
-        values = self.values[self.working]
-        return bool(values[:, column].any() and (values[:, 1:] == -values[:, [column]]).all(axis=0).any())
+        """Whether another constraint falls as this one rises and leaves no room, so that the two are an equality."""
+        values = self.values[self.working, 1:]
+        if len(values) < 3 or not (ranges := np.ptp(values, axis=0))[column - 1]:
+            return False
+        scaled = values / np.where(ranges > 0, ranges, 1)
+        return bool((np.abs(scaled + scaled[:, [column - 1]]).max(axis=0) < NO_ROOM).any())
 
     def censored(self, column: int) -> bool:
         """Whether a constraint is 0 when met, and so says only on which side of its boundary a design lies."""
