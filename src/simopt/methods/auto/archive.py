@@ -35,7 +35,7 @@ class Archive:
     """A table with a row for each evaluation. Quantity 0 is the objective, and quantity k is constraint k - 1.
 
     Attributes:
-        noisy: Whether two samples at one design have differed, or the simulator has stated an error.
+        noisy: Whether there are random inputs, two samples at one design have differed, or errors were stated.
         repeated: Whether any design has had two samples.
         trims: Whether wild samples below and above the rest are left out of the objective's values.
         levels: The distinct samples of each constraint, until there are three.
@@ -55,6 +55,8 @@ class Archive:
             ("low", float, (quantities,)),  # the least sample
             ("high", float, (quantities,)),
             ("positive", float, (quantities,)),  # the share of samples above zero
+            ("variance", float, (quantities,)),  # of one sample
+            ("controls", float, (0 if pool is None else pool.terms,)),  # of a single sample's inputs
             ("wild", float, (2,)),  # how many samples were wild, below and above the rest
             ("trimmed", float, (2,)),  # what those would add to the objective's value
         ]
@@ -63,7 +65,7 @@ class Archive:
         self._closed: list[_Block] = []
         self._first_at: dict[bytes, int] = {}
         self.recent: deque[Evaluation] = deque(maxlen=RECENT)
-        self.noisy, self.repeated = problem.deterministic is False, False
+        self.noisy, self.repeated = problem.deterministic is False or bool(problem.inputs.names), False
         self.trims = np.full(2, problem.objective.level is None)
         self.levels: list[set[float]] = [set() for _ in problem.constraints]
         self.samples = 0
@@ -73,6 +75,11 @@ class Archive:
 
     def __getitem__(self, column: str) -> Array:
         return self._table[column][: self._size]
+
+    @property
+    def quiet(self) -> bool:
+        """Whether there is evidence of no noise, and not just no evidence of any."""
+        return not self.noisy and (self.repeated or bool(self.problem.deterministic))
 
     def has(self, design: Array) -> bool:
         return _key(design) in self._first_at
@@ -99,6 +106,10 @@ class Archive:
         samples = np.clip(np.column_stack([evaluation.losses, evaluation.constraints]), -HUGE, HUGE)
         low, high = samples.min(axis=0), samples.max(axis=0)
         row["low"], row["high"], row["positive"] = low, high, np.count_nonzero(samples > 0, axis=0) / count
+        if count > 1:
+            row["variance"] = samples.var(axis=0, ddof=1) * (high > low)
+        elif self.pool is not None:
+            row["controls"] = self.pool.controls(evaluation.x)[0]
         again = bool(first["count"]) and first["seed"] != row["seed"]
         self.repeated |= count > 1 or again
         self.noisy |= bool((high > low).any() or (again and (first["low"] != low).any()))

@@ -1,6 +1,6 @@
 """Using a cheaper simulator for as long as it predicts the real one."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -43,9 +43,6 @@ class CheapSimulators:
 
     def add(self, evaluations: Iterable[Evaluation]) -> None:
         self.archive.add(e for e in evaluations if e.fidelity == self.fidelity)
-
-    def settle(self, awaited: Collection[int]) -> None:
-        self.archive.settle(awaited)
 
     def real_share(self, left: Allowance) -> Allowance:
         """What is ``left`` for the real simulator, if the cheap one goes on getting its share."""

@@ -1,5 +1,7 @@
 """Getting more from each sample by what is known of the inputs, which cost nothing to draw."""
 
+from functools import cached_property
+
 import numpy as np
 
 from simopt.problem import Array, Inputs
@@ -8,6 +10,10 @@ POOL = 20_000
 CANDIDATES = 16
 """Rows drawn for each that is kept."""
 ROWS_PER_FEATURE = 5
+STREAM, FEW = 32, 4
+"""Up to the second number of rows are dealt from a stratified draw of the first, so that calls together are even."""
+MOST_COLUMNS = 8
+"""With more inputs than this, single samples are not regressed on them."""
 
 
 class InputPool:
@@ -15,8 +21,37 @@ class InputPool:
 
     def __init__(self, inputs: Inputs, rng: np.random.Generator) -> None:
         self.inputs, self.rng = inputs, rng
-        self._sorted = np.sort(self.draw(POOL), axis=0)
+        self._rows = self.draw(POOL)
+        self._sorted = np.sort(self._rows, axis=0)
         self._means = self._features(self._sorted).mean(axis=1)
+        self._stream = self._sorted[:0]
+        self.terms = len(self._means) * len(inputs.names) * (len(inputs.names) <= MOST_COLUMNS)
+
+    @cached_property
+    def _moments(self) -> Array:
+        controls = self.controls(self._rows)
+        return controls.T @ controls / len(controls)
+
+    def variance(self, effects: Array) -> float:
+        """Of ``controls(x) @ effects`` over the inputs' distribution."""
+        return float(effects @ self._moments @ effects) if effects.any() else 0.0
+
+    def deal(self, count: int) -> Array:
+        """The next ``count`` rows for a call."""
+        if count > FEW:
+            return self.draw(count)
+        if len(self._stream) < count:
+            self._stream = self.draw(STREAM)
+        rows, self._stream = self._stream[:count], self._stream[count:]
+        return rows
+
+    def controls(self, x: Array) -> Array:
+        """(n, terms): functions of the rows whose true means are zero. They are zero for unknown inputs."""
+        if not self.terms:
+            return np.empty((len(x), 0))
+        return np.nan_to_num(np.hstack(list(self._features(x) - self._means[:, None]))) * ~np.isnan(x).any(
+            axis=1, keepdims=True
+        )
 
     def draw(self, count: int) -> Array:
         """``count`` rows, each with the right distribution, that cover it more evenly than independent ones.

@@ -18,7 +18,7 @@ from simopt.methods.auto.estimates import Mask
 from simopt.methods.auto.formula import Formula
 from simopt.methods.auto.kernel import Surface, Weights
 from simopt.methods.auto.outliers import ABSURD, outliers
-from simopt.methods.auto.process import COLD_STEPS, Data, Process, spread_of
+from simopt.methods.auto.process import COLD_STEPS, Data, Process, near_rows, spread_of
 from simopt.problem import Array
 
 MARGIN = 2.0
@@ -31,6 +31,8 @@ NEVER = 0.005
 """The chance that stands for an event that must never happen."""
 EXTRA_FAILURES = 0.3
 """By how much a design's chance of failing may exceed the least nearby, so that failure by chance bars nothing."""
+STRATIFIED = 0.2
+"""The share of the variance due to the inputs that is left in a check on stratified ones."""
 MOST_CORRELATION = 0.9
 """Of errors that are only approximately normal, whose differences are never exact."""
 MOST_GLITCHES = 2
@@ -63,6 +65,7 @@ class LimitFitter:
     def __init__(self, archive: Archive) -> None:
         self.archive, self._before = archive, dict[tuple[int, str], Process]()
         self._deviations: dict[int, float] = {}
+        self._shares: dict[int, float] = {}
 
     def fit(self, region: Ellipsoid, rows: Rows, barred: Mask) -> tuple[list[Limit], bool]:
         """The limits that bind near ``rows``, and whether one is broken alike everywhere, so gives no direction."""
@@ -100,8 +103,12 @@ class LimitFitter:
         archive, counts = self.archive, self.archive["count"][rows]
         # Designs far from the limit may be fitted loosely, unless it is their noise that put them there.
         excess = np.abs(values) * (not archive.noisy or counts > 1)
-        points, together = region.to_points(archive["design"][rows]), archive.together(rows) * archive.noisy
-        return Data(points, values, errors, together, counts if archive.noisy else None, excess, frame=region.frame)
+        data = Data(
+            region.to_points(archive["design"][rows]), values, errors, 0 * errors, None, excess, frame=region.frame
+        )
+        if not archive.noisy:
+            return data
+        return replace(data, together=archive.together(rows), counts=counts, controls=archive["controls"][rows])
 
     def _mean(self, region: Ellipsoid, rows: Rows, column: int) -> Limit:
         values = self.archive["value"][rows, column + 1]
@@ -114,14 +121,15 @@ class LimitFitter:
             data, spread_of(data.values[near_rows(data.points)], data.values), (column, "mean"), sides
         )
         nearest = np.argsort(np.abs(data.values) / process.scale + np.linalg.norm(data.points, axis=1))
-        measured = np.mean((np.diag(errors) * self.archive["count"][rows])[nearest[: max(4, len(rows) // 4)]])
-        return Limit(process, 0.0, float(np.sqrt(measured + self._unseen_variance(process))))
+        nearest, counts = nearest[: max(4, len(rows) // 4)], self.archive["count"][rows]
+        unexplained = np.mean((np.diag(errors) * counts)[nearest]) + _unseen_variance(process)
+        whole = np.mean((self.archive["variance"][rows, column + 1] * ordinary)[nearest])
+        whole = max(unexplained, whole) + self._explained_variance(process) * np.mean(counts[nearest] == 1)
+        return Limit(process, 0.0, float(np.sqrt(unexplained + STRATIFIED * (whole - unexplained))))
 
-    def _unseen_variance(self, process: Process) -> float:
-        counts = process.data.counts
-        if counts is None:
-            return 0.0
-        return process.variance("noise", *(("offset", "nugget") if np.median(counts) == 1 else ()))
+    def _explained_variance(self, process: Process) -> float:
+        """Of a single sample, by its inputs."""
+        return 0.0 if self.archive.pool is None else self.archive.pool.variance(process.input_effects())
 
     def _clipped(self, region: Ellipsoid, rows: Rows, column: int, floor: float) -> Limit:
         """Samples are ``floor`` + max(0, μ + σε). The smooth μ is modelled, and bounded where their mean is zero."""
@@ -129,25 +137,32 @@ class LimitFitter:
         sides = -1.0 * (archive["high"][rows, column + 1] == floor)
         heights = latent = np.where(sides, 0.0, np.maximum(archive["value"][rows, column + 1] - floor, 0))
         errors, deviation = np.zeros((len(rows), len(rows))), self._deviations.get(column, 0.0)
-        variances = np.diag(archive.errors(rows, column + 1)) * counts * (sides == 0)
+        variances = archive["variance"][rows, column + 1]
         if measured := bool((counts > 1).any() and (deviation := deviation or float(np.sqrt(variances.mean())))):
             scores, (bounds, blurs, _) = unclipped(heights / deviation), probits(np.zeros(len(rows)), counts)
             latent = np.where(counts > 1, deviation * np.where(sides, bounds, scores), heights)
             blurs = np.where(sides, blurs, clipped_moments(scores)[1] / special.ndtr(scores) ** 2 / counts)
             errors = self._correlated(rows, column, deviation**2 * blurs * (counts > 1))
         data = self._data(region, rows, latent, errors)
-        scale = float(latent[near_rows(data.points)].std() or np.abs(latent).max()) or 1.0
+        scale = max(float(latent[near_rows(data.points)].std() or np.abs(latent).max()), deviation) or 1.0
         process = self._process(data, scale, (column, "clipped"), sides)
-        if not measured:
-            deviation = float(np.sqrt(self._unseen_variance(process)))
+        explained, unexplained = self._explained_variance(process), _unseen_variance(process)
+        if np.median(counts) == 1 or not measured:
+            deviation = float(np.sqrt(explained + unexplained))
+            self._shares[column] = 1 - (1 - STRATIFIED) * explained / (deviation**2 or 1.0)
         elif variances.any():  # one step toward the σ at which the samples would vary as much as they did
             expected = clipped_moments(process.predict(data.points)[0] / deviation)[1] @ (counts - 1) * deviation**2
-            deviation *= float(np.clip(variances @ (counts - 1) / (expected + 1e-300), 0.5, 2)) ** 0.5
+            inertia = deviation**2  # as much as two samples show, so that a few cannot swing it
+            deviation *= float(np.clip((variances @ (counts - 1) + inertia) / (expected + inertia), 0.5, 2)) ** 0.5
         self._deviations[column] = deviation
         if not deviation:
             return Limit(process, -floor, 0.0, MARGIN if floor else EDGE_MARGIN)
         score = max(float(unclipped(-floor / deviation)), float(special.ndtri(NEVER)))
-        spread = deviation * np.sqrt(clipped_moments(score)[1]) / special.ndtr(score) if floor else 0.0
+        spread = (
+            deviation * np.sqrt(clipped_moments(score)[1] * self._shares.get(column, 1.0)) / special.ndtr(score)
+            if floor
+            else 0.0
+        )
         return Limit(process, deviation * score, float(spread), MARGIN if floor else EDGE_MARGIN)
 
     def _correlated(self, rows: Rows, column: int, variances: Array) -> Array:
@@ -192,15 +207,16 @@ class LimitFitter:
         return process
 
 
+def _unseen_variance(process: Process) -> float:
+    """Of one sample, beyond what samples have shown and inputs explain."""
+    if (counts := process.data.counts) is None:
+        return 0.0
+    return process.variance("noise", *(("offset", "nugget") if np.median(counts) == 1 else ()))
+
+
 def _probit_data(archive: Archive, region: Ellipsoid, rows: Rows, values: Array, errors: Array) -> Data:
     points = region.to_points(archive["design"][rows])
     return Data(points, values, errors, np.zeros_like(errors), excess=np.zeros(len(rows)), frame=region.frame)
-
-
-def near_rows(points: Array, count: int = 16) -> Rows:
-    """The latest of the points that lie within about the region, or if those are few, the nearest."""
-    distances = np.linalg.norm(points, axis=1)
-    return np.flatnonzero(distances <= max(2.0, np.sort(distances)[: count // 2].max()))[-count:]
 
 
 def _opposites(values: Array) -> dict[int, int]:

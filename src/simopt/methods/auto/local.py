@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from simopt.methods.auto.archive import Archive
+from simopt.methods.auto.archive import BLOCK, Archive
 from simopt.methods.auto.ellipsoid import Ellipsoid, of_axes
 from simopt.methods.auto.estimates import Mask
 from simopt.methods.auto.fidelity import CheapSimulators
@@ -53,14 +53,14 @@ class LocalSearch(Search):
     ) -> None:
         pool = InputPool(problem.inputs, rng) if problem.inputs.names and "inputs" not in without else None
         if pool is not None:
-            problem = replace(problem, inputs=replace(problem.inputs, source=lambda count, _: pool.draw(count)))
+            problem = replace(problem, inputs=replace(problem.inputs, source=lambda count, _: pool.deal(count)))
         super().__init__(problem, rng)
         self.without, self.archive, self.sampler = without, Archive(problem, pool), Sampler(self.space, rng)
         self.cheap = CheapSimulators(problem, pool)
         self.rule = AdaptiveGate(problem.objective.level, follows_noise="samples" not in without)
         self.gate: Gate = self.rule
         self._best: Evaluation | None = None
-        self._check_samples = 2.0
+        self._check_samples, self._settled = 2.0, 0
         self._pending: Sequence[Request] = ()
         self.begin(self.start)
         self._placed, self._on_trial = bool(prior), bool(prior)
@@ -160,7 +160,6 @@ class LocalSearch(Search):
     def _designs(self, region: Ellipsoid, count: int, decision: Decision, fresh: bool) -> Array:
         """The designs that must be in the call, and drawn ones. A simulator without noise gets none twice."""
         archive, model = self.archive, self.status.model
-        quiet = not archive.noisy and (archive.repeated or bool(self.problem.deterministic))
         waiting = {request.design.tobytes() for request in self._pending}
         designs: list[Array] = []
 
@@ -168,17 +167,19 @@ class LocalSearch(Search):
             for design in candidates:
                 known = design.tobytes() in waiting or archive.has(design)
                 twice = any(np.array_equal(design, other) for other in designs)
-                if len(designs) < count and not twice and (again or not (known and quiet)):
+                if len(designs) < count and not twice and (again or not (known and archive.quiet)):
                     designs.append(design)
 
         if fresh and decision.centred:
-            take([region.centre], again=bool(self._opening) and not quiet)
+            take([region.centre], again=bool(self._opening) and not archive.quiet)
         if fresh and self._on_trial:
             take([self.start], again=True)
         if fresh and model is not None:
             nudge = NEIGHBOUR * region.axes @ self.rng.normal(size=region.dimension) / np.sqrt(region.dimension)
             take([self.space.snap(design + nudge) for design in model.doubtful])
             take(model.barred, again=True)
+            if not (archive.noisy or archive.quiet):  # a repeat tells which
+                take(model.designs[-1:][self.space.valid(model.designs[-1:])], again=True)
         if self.status.lost and region.width >= np.sqrt(region.dimension):
             anywhere = np.where(region.extents > 0, self.space.sample(count, self.rng), region.centre)
             take(self.space.snap(anywhere))
@@ -212,9 +213,7 @@ class LocalSearch(Search):
             self._refit()
 
     def _refit(self) -> None:
-        awaited = {request.seed for request in (*self._pending, *self._queue)}
-        self.archive.settle(awaited)
-        self.cheap.settle(awaited)
+        awaited = self._settle(set())
         waiting = any(e is None and request.seed in awaited for request, e in self._first_call.items())
         fresh = self._unfitted / (self._unfitted + len(self._pending))
         if self._first_call and not waiting and self._judge_first_call():
@@ -266,14 +265,23 @@ class LocalSearch(Search):
 
     def overhear(self, evaluations: Sequence[Evaluation]) -> None:
         self._store(evaluations)
-        awaited = {request.seed for request in (*self._pending, *self._queue)}
+        if len(self.archive) + len(self.cheap.archive) - self._settled >= BLOCK:
+            # Another search may go on with the same seed.
+            self._settle({evaluation.seed for evaluation in evaluations[-1:]})
+
+    def _settle(self, awaited: set[int]) -> set[int]:
+        """Summarise the evaluations so far. Returns the seeds of which more are to come, whose samples are kept."""
+        awaited = awaited | {request.seed for request in (*self._pending, *self._queue)}
         self.archive.settle(awaited)
-        self.cheap.settle(awaited)
+        self.cheap.archive.settle(awaited)
+        self._settled = len(self.archive) + len(self.cheap.archive)
+        return awaited
 
     def rebuild(self, calls: Sequence[Sequence[Evaluation]], recommended: Array) -> None:
         first, self._on_trial = len(self.archive), False
         for call in calls:
             self.overhear(call)
+        self._settle(set())
         self.begin(recommended)
         region = recovered(self.archive, first, self.region, self.rng, "shape" not in self.without)
         if region is not None:

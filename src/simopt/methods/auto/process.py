@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from simopt.methods.auto.kernel import LEVEL, Expansion, Kernel, Surface, Weights, matern
@@ -27,10 +28,11 @@ PRIORS = {
     "noise": (-5.0, 6.0),  # of one sample, beyond what the samples show
     "offset": (-3.0, 6.0),  # noise that is the same for all designs with one seed
     "tilt": (-6.0, 5.0),  # noise that is a linear function of the design for each seed
+    "inputs": (-3.0, 6.0),  # noise that is a linear function of ``Data.controls``
     "length": (0.7, 0.7),
 }
 """The mean and standard deviation of the normal prior on the logarithm of each weight."""
-SAMPLING_ERRORS = ("measured", "noise", "offset", "tilt")
+SAMPLING_ERRORS = ("measured", "noise", "offset", "tilt", "inputs")
 """The parts that come from sampling. A warp of the values stretches them, and a change of region leaves them."""
 BESIDE_TREND = 5.0
 """By how much the log variance of each other part of the function is expected to be lower, where there is a trend."""
@@ -51,6 +53,7 @@ class Data:
         together: (n, n), 1 where two values may share an error that was not measured.
         counts: The samples behind each value; None for one each.
         excess: How far each value lies from those that matter; None for its height above the least.
+        controls: (n, k) functions of the inputs with mean zero, which may explain noise that was not measured.
         frame: Rows that give each parameter's own direction, for ``Kernel``.
         trend: A cheaper model of the same quantity.
     """
@@ -61,6 +64,7 @@ class Data:
     together: Array
     counts: Array | None = None
     excess: Array | None = None
+    controls: Array | None = None
     frame: Array | None = None
     trend: Surface | None = None
 
@@ -91,6 +95,8 @@ class Process:
                 self._loudest = max(shown, float(np.exp(LOG_RANGE[0])))
         if data.together.any():
             self._parts |= {"offset": data.together, "tilt": data.together * self._parts["linear"]}
+        if data.controls is not None and data.controls.any():
+            self._parts["inputs"] = data.controls @ data.controls.T
         self._priors = {name: PRIORS[name] for name in ("smooth", *self._parts, "length")}
         if data.trend is not None:
             own = set(self._priors) - {"trend", "length", *SAMPLING_ERRORS}
@@ -119,7 +125,7 @@ class Process:
         self.values, self.added, self.slopes = values, added, slopes
         covariance = self._signal + (self._sampling if slopes is None else self._sampling * slopes * slopes[:, None])
         covariance.flat[:: len(values) + 1] += added / self.scale**2
-        self._factor, self._targets = _cholesky(covariance), (values - self.shift) / self.scale
+        self._factor, self._targets = cholesky(covariance), (values - self.shift) / self.scale
         self.alpha: Array = lapack.dpotrs(self._factor, self._targets, lower=True)[0]
         self._precision: Array | None = None
         self._mean: Expansion | None = None
@@ -169,12 +175,20 @@ class Process:
 
     def weights_at(self, scale: float) -> Weights:
         """The weights to start the next fit from. Errors keep their size, and the function's parts follow the scale."""
-        factor = float(np.clip(self.scale / scale, 0.1, 10)) ** 2
-        return {name: w * (factor if name in ("nugget", "noise", "offset") else 1) for name, w in self.weights.items()}
+        factor = 1.0 if self.data.counts is None else float(np.clip(self.scale / scale, 0.1, 10)) ** 2
+        return {
+            name: w * (factor if name in ("nugget", "noise", "offset", "inputs") else 1)
+            for name, w in self.weights.items()
+        }
 
     def variance(self, *parts: str) -> float:
         """The sum of those ``parts`` of the error, for one sample."""
         return self.scale**2 * sum(self.weights.get(name, 0.0) for name in parts)
+
+    def input_effects(self) -> Array:
+        """The coefficient of each of the data's controls."""
+        assert self.data.controls is not None
+        return self.scale * self.weights.get("inputs", 0.0) * (self.alpha @ self.data.controls)
 
     def error_variances(self) -> Array:
         """Of each value's sampling error, measured or not."""
@@ -202,6 +216,12 @@ class Process:
         return self.scale**2 * (among - solved.T @ solved)
 
 
+def near_rows(points: Array, count: int = 16) -> NDArray[np.intp]:
+    """The latest of the points that lie within about the region, or if those are few, the nearest."""
+    distances = np.linalg.norm(points, axis=1)
+    return np.flatnonzero(distances <= max(2.0, np.sort(distances)[: count // 2].max()))[-count:]
+
+
 def spread_of(near: Array, values: Array) -> float:
     """A scale for ``values``, never zero: the spread of the ``near`` ones, which a few wild ones do not change."""
     deviations = np.abs(near - np.median(near))
@@ -210,7 +230,7 @@ def spread_of(near: Array, values: Array) -> float:
     return float(max(spread, least) or np.ptp(values) or 1.0)
 
 
-def _cholesky(covariance: Array) -> Array:
+def cholesky(covariance: Array) -> Array:
     """The lower factor, with as little added to the diagonal as rounding needs."""
     for jitter in 10.0 ** np.arange(-13, 2, 2):
         padded = covariance.copy()

@@ -16,6 +16,10 @@ NOISE_RANGE = 15.0
 """The map stays nearly straight over this many standard deviations of the noise, or it would shift the mean."""
 SHARPEST = 10.0, 1.0
 """The largest bend down and up, times the spread of the values."""
+LINKED = 2.0
+"""Noise counts as growing with the value if it grows by this many times its least."""
+LEAST_LINKED = 8
+"""Designs."""
 LARGEST_EXPONENT = 200.0
 
 
@@ -46,13 +50,30 @@ class Warp:
         return base + 2 * heights / (1 + np.sqrt(1 + 2 * bent))
 
 
-def likeliest(process: Process, values: Array, expected: Array, trusted: Mask, now: Warp, noise: float) -> Warp:
+def stabilising(anchor: float, values: Array, deviations: Array) -> Warp | None:
+    """If the noise grows with the value, as beside a pole, the warp that evens it out (Bartlett 1947).
+
+    Without it a design that is very bad is also so noisy that the model takes no notice of it. The warp lowers
+    the mean of every noisy value by the same amount, so it leaves the optimum where it is.
+    """
+    values, deviations = values[deviations > 0], deviations[deviations > 0]
+    if len(values) < LEAST_LINKED:
+        return None
+    heights, lowest = np.maximum(values - anchor, 0), np.argsort(values)[: len(values) // 3]
+    ratios = deviations / np.sqrt(np.mean(deviations[lowest] ** 2))
+    # The deviation is taken as 1 + bend·height times that at the anchor.
+    bend = float(np.sum((ratios - 1) * (heights > 0)) / (heights.sum() or np.inf))
+    return Warp(anchor, bend) if bend * heights.max() > LINKED and ratios.max() > 1 + LINKED else None
+
+
+def likeliest(process: Process, values: Array, expected: Array, trusted: Mask, now: Warp) -> Warp:
     """Among the bends next to that of ``now``, the one under which ``values`` are likeliest, with the Jacobian.
 
     This is a warped Gaussian process (Snelson, Rasmussen and Ghahramani 2004). ``process`` holds the values as
     warped ``now``, and is left with them as warped by the result. Values that are not ``trusted`` have no say.
     Sampling errors are stretched by the slope at the ``expected`` values.
     """
+    noise = float(np.sqrt(np.median(process.error_variances())))
     high = max(float(np.quantile(values[trusted], 0.9)) - now.anchor, process.scale)
     most, least = (
         sign / max(NOISE_RANGE * noise, process.scale / s) for sign, s in zip((1, -1), SHARPEST, strict=True)

@@ -1,0 +1,136 @@
+"""The process of the objective: its warp, its outliers, and errors that can be trusted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simopt.methods.auto.archive import Archive, Rows
+from simopt.methods.auto.ellipsoid import Ellipsoid
+from simopt.methods.auto.kernel import Surface
+from simopt.methods.auto.outliers import depends_on_design, outliers
+from simopt.methods.auto.process import COLD_STEPS, Data, Process, near_rows, spread_of
+from simopt.methods.auto.warp import Warp, likeliest, stabilising
+from simopt.problem import Array
+
+LEAST_TO_WARP = 8
+"""Designs."""
+LUCK = 4.0
+"""Standard deviations by which noise may have moved a value."""
+VALUE_RANGE = 1e7
+"""In spreads from the median. Further values are brought in, so that the others keep their digits."""
+SPIKE = 6.0
+"""A sample this many standard deviations from its design's mean shows that there are rare events."""
+POOLED_SHARE = 0.7
+"""With rare events, this share of each value's error is that of all the designs together."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """``process`` is of the values under ``warp``. ``misses`` are by how much outliers missed it, and else zero."""
+
+    region: Ellipsoid
+    process: Process
+    warp: Warp
+    misses: Array
+
+    def value(self, designs: Array) -> Array:
+        """In the objective's own units."""
+        return self.warp.inverse(self.process.predict(self.region.to_points(designs))[0])
+
+
+def fit_objective(
+    archive: Archive, rows: Rows, region: Ellipsoid, before: Fit | None, trend: Surface | None, warps: bool
+) -> Fit:
+    """Starting from the fit ``before``. ``trend`` is a cheaper simulator's process in the same region."""
+    points, raw, counts = region.to_points(archive["design"][rows]), archive["value"][rows, 0], archive["count"][rows]
+    errors, near = archive.errors(rows, 0), near_rows(points)
+    linked = stabilising(_low(raw), raw, np.sqrt(np.diag(errors) * counts)) if warps else None
+    warp = linked or Warp(_low(raw), 0.0 if before is None else before.warp.bend)
+    expected = raw if linked or before is None else _expected(archive, rows, before, np.diag(errors))
+    values, (heights, slopes) = warp(raw)[0], warp(expected)
+    if _has_rare_events(archive, rows):
+        errors = _pooled(errors, 1 / (slopes * np.sqrt(counts)), archive["block"][rows], near_rows(points, len(rows)))
+    scale = spread_of(_within_seeds(values[near], archive["seed"][rows][near] * archive.noisy), values)
+    bounds = np.median(values) + np.array([-1, 1]) * VALUE_RANGE * (scale + np.sqrt(np.median(np.diag(errors))))
+    values, heights = np.clip(values, *bounds), np.clip(heights, *bounds)
+    data = Data(
+        points,
+        values,
+        errors,
+        archive.together(rows) * (not archive.quiet),
+        None if archive.quiet else counts,
+        np.maximum(heights - _low(heights), 0),
+        archive["controls"][rows],
+        region.frame,
+        trend,
+    )
+    process = Process(data, scale, None if before is None else before.process.weights_at(scale), steps=0)
+    stretch = slopes if warp.bend else None
+    if warp.bend:
+        process.condition(values, 0.0, stretch)
+    if (misses := outliers(process, archive.trims | (not archive.noisy))).any():
+        process.condition(values - misses, misses**2, stretch)
+    cold = before is None or (trend is None) != (before.process.data.trend is None)
+    process.improve(COLD_STEPS if cold else 1)
+    if warps and not linked and len(rows) >= LEAST_TO_WARP and np.ptp(raw):
+        raw, expected = np.clip([raw, expected], *warp.inverse(bounds))
+        warp = likeliest(process, raw, expected, misses == 0, warp)
+    return Fit(region, process, warp, misses)
+
+
+def review_outliers(archive: Archive, rows: Rows, misses: Array, first_new: int) -> None:
+    """Count outliers among the wild samples, and stop leaving those out if they turn out to follow the design."""
+    if archive.noisy:
+        archive.mark(rows, misses)
+        for side in np.flatnonzero(archive.trims & archive["wild"][first_new:].any(axis=0)).tolist():
+            if depends_on_design(archive["design"], archive["wild"][:, side], archive["count"]):
+                archive.restore(side)
+
+
+def _low(values: Array) -> float:
+    """One of the least, since the very least may be wild."""
+    return float(np.sort(values)[min(len(values) // 20 + 1, len(values) - 1)])
+
+
+def _expected(archive: Archive, rows: Rows, before: Fit, variances: Array) -> Array:
+    """The values, or as far as noise could have moved them, what the fit ``before`` predicts.
+
+    Errors that grow with a value must follow this, since otherwise lucky values would count for more.
+    """
+    seen, counts, unseen = archive["value"][rows, 0], archive["count"][rows], before.process.variance
+    if not archive.noisy:
+        return seen
+    swing = LUCK * np.sqrt(variances + unseen("noise") / counts + unseen("offset", "nugget", "inputs") * (counts == 1))
+    return np.clip(before.value(archive["design"][rows]), seen - swing if archive.trims[1] else -np.inf, seen + swing)
+
+
+def _has_rare_events(archive: Archive, rows: Rows) -> bool:
+    if archive.problem.objective.level is not None:
+        return False
+    values, low, high = (archive[column][rows, 0] for column in ("value", "low", "high"))
+    spiked = np.maximum(high - values, values - low) ** 2 > SPIKE**2 * archive["variance"][rows, 0]
+    counted = (high > low) & (archive["count"][rows] > SPIKE**2) & ~archive["trimmed"][rows].any(axis=1)
+    return bool((spiked & counted).any() or not archive.trims.all())
+
+
+def _pooled(errors: Array, sizes: Array, blocks: Array, near: Rows) -> Array:
+    """The errors, drawn toward those of the ``near`` rows together, since a call that saw no event seems exact.
+
+    Apart from chance, the errors are taken to be in proportion to ``sizes``.
+    """
+    same = blocks == blocks[:, None]
+    standard = (errors / sizes / sizes[:, None])[np.ix_(near, near)]
+    variance, pairs = np.diag(standard).mean(), (same & ~np.eye(len(same), dtype=bool))[np.ix_(near, near)]
+    if not (pairs.any() and variance):
+        return errors
+    halves = (np.diag(standard) + np.diag(standard)[:, None]) / 2 - standard
+    own = float(np.clip(halves[pairs].mean(), 0, variance))
+    pooled = (own * np.eye(len(same)) + (variance - own) * same) * sizes * sizes[:, None]
+    return POOLED_SHARE * pooled + (1 - POOLED_SHARE) * errors
+
+
+def _within_seeds(values: Array, seeds: Array) -> Array:
+    """Each value less the median of those with its seed, where at least three share one; else the values."""
+    groups = [values[seeds == seed] for seed in np.unique(seeds)]
+    centred = [group - np.median(group) for group in groups if len(group) > 2]
+    return np.concatenate(centred) if centred else values
