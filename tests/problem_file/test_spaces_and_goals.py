@@ -194,3 +194,10 @@ SERIES = "{command: [echo, '{a}', '{b}'], outputs: {n: {column: n, take: all}, m
 def test_mistakes_are_named_before_any_run(read, sections, cause):
     with pytest.raises(SimoptError, match=cause):
         read(**sections)
+
+
+@pytest.mark.parametrize("name", ["Mass flow / area", "T*", "P / W (mean)", "drag - lift ratio"])
+def test_a_name_that_looks_like_a_broken_formula_is_still_an_output(tmp_path, name):
+    text = "parameters: {area: {bounds: [1, 2]}}\nsimulator: {command: [echo, '{area}']}\n"
+    (tmp_path / "problem.yaml").write_text(f"{text}objective: {{minimize: '{name}'}}")
+    assert read_problem(tmp_path).outputs == (name,)

@@ -19,8 +19,9 @@ from simopt.problem_file.section import Section, spelt
 _DIRECTIONS = ("minimize", "maximize", "minimise", "maximise")
 _OBJECTIVE = (*_DIRECTIONS, "loss", "match", *observations.KEYS, "statistic", "quantile", "target")
 _CONSTRAINT = ("output", "parameter", "expression", "function", "min", "max")
-_MEANT_AS_FORMULA = re.compile(r"\s[-+*/^]+(?:\s|$)|[*/^(]$|\*\*|__")
-"""What the name of an output hardly holds. Text with this that is no expression is refused before any run."""
+_MEANT_AS_FORMULA = re.compile(r"\s[-+*/^]+$|\($|__\w+__|^(?!.*\w\s+[\w(\[]).*(?:\s[-+*/^]+\s|\*\*)")
+"""What the name of an output hardly holds. Text with this that is no expression is refused before any run. Words
+side by side, as in ``Mass flow / area``, mark a name."""
 
 Value = Callable[[Any, Any], Any]
 
