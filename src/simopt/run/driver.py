@@ -10,7 +10,6 @@ from pathlib import Path
 
 from simopt.errors import SimoptError
 from simopt.problem import Budget, Problem
-from simopt.run.identity import digest
 from simopt.run.idleness import IdleWorkers
 from simopt.run.methods import Method
 from simopt.run.pictures import save_pictures
@@ -58,8 +57,9 @@ def _with_prior(method: Method, problem: Problem, folders: Sequence[PathLike], o
         raise SimoptError(f"Only the method auto takes a prior, not {method.name}. Leave out one or the other.")
     # A pattern such as runs/* takes in the run's own folder once that exists.
     paths = [path for path in map(Path, folders) if own is None or path.resolve() != own.resolve()]
-    found = [StoredRun.read(path).experience(problem.space) for path in paths]
-    return Method(method.name, method.options | {"prior": found}, {"prior": [digest([e.values]) for e in found]})
+    runs = [StoredRun.read(path) for path in paths]
+    options = method.options | {"prior": [run.experience(problem.space) for run in runs]}
+    return Method(method.name, options, {"prior": [run.fingerprint(problem.space) for run in runs]})
 
 
 def drive(

@@ -14,7 +14,7 @@ from simopt.errors import SimoptError
 from simopt.methods.auto.hindsight import Experience
 from simopt.problem import Array, Constraint, Objective, Space
 from simopt.run import transfer
-from simopt.run.identity import described_parameters
+from simopt.run.identity import described_parameters, digest
 from simopt.run.result import Result, from_json
 from simopt.simulation.ledger import Ledger
 
@@ -89,6 +89,13 @@ class StoredRun:
         feasible = np.array([max(e["constraints"], default=0) <= 0 for e in evaluations])[usable[1:]]
         found = transfer.carried_over(space.to_design(rows), departed, values, seeds, feasible)
         return replace(found, best=space.to_design(psi[0])) if usable[0] and not departed.any() else found
+
+    def fingerprint(self, space: Space) -> str:
+        """Tells this run apart as a prior for ``space``, by its values as they were simulated."""
+        evaluations = self.evaluations("earlier", "search")
+        psi = self._translated(np.array([e["psi"] for e in evaluations]), space)
+        logarithmic = space.free & [parameter.log for parameter in space.parameters]
+        return digest([np.array([e["value"] for e in evaluations])[(psi[:, logarithmic] > 0).all(axis=1)]])
 
     def _translated(self, psi: Array, space: Space) -> Array:
         """Rows of this run's ``psi`` as rows of ``space``'s, with NaN for a value that it has no number for."""
