@@ -101,6 +101,22 @@ def test_an_infeasible_or_failing_guess_loses_to_a_worse_design_that_works(scrip
     assert (result.feasible, result.psi.tolist()) == (True, pytest.approx([0, 0]))
 
 
+def test_a_cheaper_design_that_breaks_a_limit_only_now_and_then_does_not_displace_the_guess(scripted):
+    """The pond overflows in 8% of the storms at 1.4, and in 0.6% at 2.5. The limit is 3%."""
+    scripted([[1.4, 0], [0, 0]], guess=[2.5, 0], samples=4)
+    for seed in range(8):
+        result = simopt.minimize(
+            lambda psi, x, rng: np.c_[np.full(len(x), psi[0]), rng.standard_normal(len(x)) > psi[0]],
+            [3, 0],
+            BOX,
+            constraints=[lambda psi, y: y[:, 1] - 0.03],
+            max_samples=80,
+            max_designs=5,
+            seed=seed,
+        )
+        assert result.psi[0] > 2
+
+
 def test_samples_left_when_the_designs_run_out_go_into_the_answer(scripted):
     scripted([[0, 0]], guess=[1, -0.5], samples=2)
     result = simopt.minimize(bowl, [-2, 2], BOX, max_samples=10_000, max_designs=12)

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from simopt.problem import Array
-from simopt.run.evidence.comparison import pool
+from simopt.run.evidence.comparison import SAFE_ERRORS, pool
 from simopt.run.evidence.digest import Digest
 from simopt.run.history import History, Kind
 from simopt.simulation.records import Evaluation
@@ -25,8 +25,6 @@ INFEASIBLE = 0.9
 """The confidence that the guess breaks a constraint at which it gives way to a design that does not."""
 ANOTHER_VALLEY = 1.0
 """The distance, in search units, beyond which a good design may lie in a valley of its own."""
-SAFE_ERRORS = 3.0
-"""Standard errors by which the fallback keeps inside each noisy constraint."""
 
 
 def candidates(history: History, guess: Array, new_designs: float, most: int) -> list[Array]:

@@ -17,8 +17,10 @@ from simopt.simulation.records import Evaluation
 AMPLE_FREEDOM = 4
 """With fewer degrees of freedom than this, a variance borrows from the rest of the run. Tests never assume
 fewer: Student's tails would then be so long that a small budget could not act on any difference."""
-SAFELY_FEASIBLE = 0.9
-"""The confidence that a challenger needs of meeting each constraint."""
+SAFE_ERRORS = 3.0
+"""Standard errors by which a design must keep inside a noisy constraint to be safely feasible."""
+AMPLE_SAMPLES = 30
+"""Fewer may all miss the cases in which a constraint has anything to show."""
 
 
 def pool(parts: Sequence[Evaluation], objective: Objective) -> Evaluation:
@@ -48,10 +50,28 @@ class Referee:
             return not challenger.failed and holder.failures > 0
         if abs(gap := holder.failure_rate - challenger.failure_rate) > 0.5:
             return gap > 0
-        risk = self.chance_infeasible(challenger)
         if self.chance_infeasible(holder) > (doubt or confidence):
-            return risk < 0.5 or self._violation(challenger) < self._violation(holder) / 2
-        return risk < 1 - SAFELY_FEASIBLE and self.chance_lower(challenger, holder) > confidence
+            return self.chance_infeasible(challenger) < 0.5 or self._violation(challenger) < self._violation(holder) / 2
+        return self._is_safe(challenger, holder) and self.chance_lower(challenger, holder) > confidence
+
+    def _is_safe(self, challenger: Evaluation, holder: Evaluation) -> bool:
+        """Whether the challenger is further inside each constraint than the holder, or is shown to meet it.
+
+        A better objective often comes from breaking a constraint a little, in a way that a few samples miss.
+        """
+        count, nearby = len(challenger.losses), self.noise.variances(challenger.design)[0][1:]
+        if self.chance_infeasible(challenger) > 0.5:
+            return False
+        for index in np.flatnonzero(~self.feasibility.equalities) if self.noise.seen else ():
+            ours, theirs = challenger.constraints[:, index], holder.constraints[:, index]
+            if ours.mean() < theirs.mean():
+                continue
+            if not np.ptp(np.r_[ours, theirs]):  # such as a flood that neither has met
+                if count < AMPLE_SAMPLES and index in self.noise.varying_constraints:
+                    return False
+            elif ours.mean() + SAFE_ERRORS * math.sqrt(max(ours.var(), nearby[index]) / count) > 0:
+                return False
+        return True
 
     def _violation(self, evaluation: Evaluation) -> float:
         return self.feasibility.violation(evaluation.constraints.mean(axis=0))

@@ -27,12 +27,14 @@ class Noise:
         repeats: Samples beyond the first at a design that agreed with it, until ``seen``.
         independent: Those among them that had random numbers of their own.
         surprise: The first value and the later one, of the design that first failed to repeat.
+        varying_constraints: The indices of those that have differed between two samples of one design.
     """
 
     def __init__(self) -> None:
         self.seen = False
         self.repeats = self.independent = 0
         self.surprise: tuple[float, float] | None = None
+        self.varying_constraints: set[int] = set()
         self._first: dict[bytes, Digest] = {}
         self._recent: deque[Digest] = deque(maxlen=RECENT)
         self._varied: Digest | None = None
@@ -52,13 +54,16 @@ class Noise:
         self._binary &= {abs(digest.least), abs(digest.median), abs(digest.greatest)} <= {0.0, 0.5, 1.0}
         if differ(digest.least, digest.greatest):
             self._varied = digest
+        first = self._first.setdefault(key, digest)
+        if len(digest.constraints):
+            differing = (digest.constraint_squares > 0) | (digest.constraints != first.constraints)
+            self.varying_constraints.update(np.flatnonzero(differing).tolist())
         if self.seen:
             return
-        first = self._first.setdefault(key, digest)
         changed = differ(first.value, digest.value) or any(map(differ, first.constraints, digest.constraints))
         if digest.varies or changed:
             other = max(digest.least, digest.greatest, key=lambda value: abs(value - first.median))
-            self.seen, self.surprise, self._first = True, (first.median, other), {}
+            self.seen, self.surprise = True, (first.median, other)
             return
         repeats = digest.count - (first is digest or first.seed == digest.seed)
         self.repeats += repeats
