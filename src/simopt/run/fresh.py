@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from simopt.methods.auto.inputs import InputPool
 from simopt.problem import Array, Problem
 from simopt.simulation.records import Request
 
@@ -15,7 +16,16 @@ class Fresh:
         self.problem, self.rng = problem, np.random.default_rng([seed, 1, number])
 
     def requests(self, designs: Sequence[Array], samples: int, parts: int = 1) -> list[Request]:
-        """The designs share their random numbers. Each one's samples are cut into ``parts`` for workers to share."""
-        inputs = np.array_split(self.problem.inputs.draw(samples, self.rng), min(samples, parts))
+        """The designs share their random numbers. Each one's samples are cut into ``parts`` for workers to share.
+
+        Inputs are stratified. That leaves the mean unbiased and makes it more precise than its interval claims.
+        """
+        source = self.problem.inputs
+        rows = (
+            InputPool(source, self.rng).draw(samples)
+            if source.names and samples > 1
+            else source.draw(samples, self.rng)
+        )
+        inputs = np.array_split(rows, min(samples, parts))
         streams = [(x, int(self.rng.integers(2**63))) for x in inputs]
         return [Request(design, x, seed) for design in designs for x, seed in streams]
