@@ -40,12 +40,14 @@ def test_the_guide_s_python(tmp_path, monkeypatch):
     names = run_python(*blocks(ROOT / "docs/your-simulator.md", "python"))
     assert names["result"].params == pytest.approx({"thickness": 12, "rate": 1e-3}, rel=0.05)
     assert names["optimizer"].result.psi == pytest.approx([0, 0], abs=0.05)
-    assert names["generator"].recommendation == pytest.approx({"a": 0, "b": 0}, abs=0.05)
+    assert (names["stopped"].stop, names["stopped"].value < 0.01) == ("stopped", True)
 
 
-def test_the_executor_example():
+def test_the_cluster_guide_s_python():
     setup = "import simopt\ndef simulate(psi, x, rng): return float(psi @ psi)"
-    assert run_python(setup, blocks(ROOT / "docs/clusters.md", "python")[0])["result"].value < 1e-4
+    names = run_python(setup, *blocks(ROOT / "docs/clusters.md", "python"))
+    assert names["result"].value < 1e-4
+    assert names["generator"].recommendation == pytest.approx({"a": 1, "n": 1}, abs=0.1)
 
 
 def test_the_policy_guide_s_commands(cli, tiny):
