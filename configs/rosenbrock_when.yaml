@@ -5,15 +5,17 @@ trainer:
   check_val_every_n_epoch: 4
 model:
   kind: when
-  rules: {steps: 400, calls: 15}  # shorter episodes than the papers', with a smaller penalty for failure
-  surrogate: {width: 16, batch_size: 64, steps: 80}  # a quarter of the default's time, for about as good a gradient
+  rules: {steps: 400, calls: 25}  # shorter episodes than the papers', with a smaller penalty for failure
+  surrogate: {width: 16, batch_size: 64, steps: 80}  # about a quarter of the default's time, and nearly as accurate
   ppo:
+    gae_lambda: 0.97
     actor_updates: 20
-    actor_half_life: 10
-    call_kl: 0.02
-    size_kl: 0.08
+    actor_half_life: 15
+    call_kl: 0.01
+    size_kl: 0.04
+    critic_first: true
     critic_rate: 0.01
-    critic_updates: 40
+    critic_updates: 60
     critic_error: 0.05
 data:
   problem: rosenbrock_family

@@ -36,7 +36,7 @@ def test_a_user_s_callbacks_and_logger_work(cli):
     folder = Path("logs/lightning_logs/version_0")
     assert {path.name for path in folder.glob("checkpoints/*")} == {"mine-epoch=0.ckpt", "best.ckpt", "last.ckpt"}
     with (folder / "metrics.csv").open() as file:  # three steps solve nothing, so the second validation stops it
-        assert [row["val/return"] for row in csv.DictReader(file) if row["val/return"]] == ["-16.0"] * 2
+        assert [row["val/return"] for row in csv.DictReader(file) if row["val/return"]] == ["-26.0"] * 2
     assert str(folder) in cli("validate", "--config", "mine.yaml", "--ckpt_path", "best")
 
 
@@ -44,7 +44,7 @@ def test_a_fit_that_runs_out_of_time_is_validated_and_leaves_a_best(cli):
     cli("fit", *SHORT, "--trainer.max_time", '{"microseconds": 1}')
     best = torch.load("lightning_logs/version_0/checkpoints/best.ckpt", weights_only=True)
     assert best["epoch"] == 0
-    assert -16 in [state.get("best_model_score") for state in best["callbacks"].values()]
+    assert -26 in [state.get("best_model_score") for state in best["callbacks"].values()]
     assert best["simopt"]["trainer"]["check_val_every_n_epoch"] == 4
 
 

@@ -6,7 +6,7 @@ policy controls, such as ε. So ε is lognormal, as in the papers.
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,10 +17,24 @@ from simopt.problem import Array
 
 CERTAIN = 20.0
 """The logit of a call that has to be made."""
-FIRST_SPREAD = math.log(math.expm1(0.55))
 LEAST_SPREAD = 1e-3
-SIZE_GAIN = 0.25
-"""Calls are rare, so their head needs far larger steps than the size head, with which it shares a rate."""
+
+
+class Sizing(NamedTuple):
+    """How the size head starts, and how fast it learns.
+
+    Calls are rare, so their head needs far larger steps than the size head, with which it shares a rate. The gains
+    scale the network's outputs to make up for that.
+    """
+
+    first_spread: float = 0.55
+    mean_gain: float = 0.25
+    spread_gain: float = 0.25
+
+
+EXPLORING = Sizing(0.9, 0.15, 0.03)
+"""The best ε can be several times the problem's own, with little gain on the way there. Only a spread that starts
+wide and narrows slowly finds it."""
 
 
 class Actor(nn.Module):
@@ -37,9 +51,10 @@ class Actor(nn.Module):
         width: int,
         call_probability: float,
         leaning: Sequence[float] = (),
+        sizing: Sizing = Sizing(),  # noqa: B008
     ) -> None:
         super().__init__()
-        self.sizes = sizes
+        self.sizes, self.sizing = sizes, sizing
         self.hidden = nn.Linear(observations, width)
         self.heads = nn.Linear(width, 1 + 2 * sizes)
         self.direct = nn.Parameter(torch.tensor([*leaning, *[0.0] * (observations - len(leaning))])[:, None])
@@ -48,7 +63,9 @@ class Actor(nn.Module):
     def forward(self, observation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         logit, loc, spread = self.heads(self.hidden(observation).relu()).split([1, self.sizes, self.sizes], -1)
         logit = (logit + observation @ self.direct).masked_fill(observation[..., :1] > 0, CERTAIN)
-        return logit, SIZE_GAIN * loc, nn.functional.softplus(SIZE_GAIN * spread + FIRST_SPREAD) + LEAST_SPREAD
+        first, mean_gain, spread_gain = self.sizing
+        spread = nn.functional.softplus(spread_gain * spread + math.log(math.expm1(first)))
+        return logit, mean_gain * loc, spread + LEAST_SPREAD
 
 
 class PlainActor(nn.Module):

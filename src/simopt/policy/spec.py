@@ -10,7 +10,7 @@ from simopt.errors import SimoptError, unknown
 from simopt.methods.search import Search
 from simopt.methods.surrogate.papers import BoxSearch, box_search
 from simopt.policy import general
-from simopt.policy.actor import Actor, PlainActor
+from simopt.policy.actor import EXPLORING, Actor, PlainActor, Sizing
 from simopt.policy.gate import BESIDE_DESIGN, LEANING, Choose, LearnedGate, Networks
 from simopt.policy.memory import Memory
 from simopt.policy.settings import Rules
@@ -59,7 +59,8 @@ class Spec:
     def actor(self, call_probability: float = 0.5, hand_set_odds: bool = False) -> torch.nn.Module:
         if self.networks != "papers":
             leaning = LEANING if hand_set_odds and self.kind != "general" else ()
-            return Actor(self.observations, self.sizes, self.width, call_probability, leaning)
+            sizing = EXPLORING if self.networks == "extended" and self.kind != "general" else Sizing()
+            return Actor(self.observations, self.sizes, self.width, call_probability, leaning, sizing)
         if hand_set_odds:
             raise SimoptError("The papers' networks have no hand-set odds. Set model.hand_set_odds to false.")
         return PlainActor(self.observations, self.sizes, self.width, call_probability)

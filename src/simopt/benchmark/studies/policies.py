@@ -18,6 +18,8 @@ from simopt.policy.settings import CONFIGS
 
 PROBLEMS = ("three_hump", "rosenbrock", "submanifold_hump")
 KINDS = ("when", "epsilon", "warm")
+FIRST_MEMBER = 1_000
+"""The members from this seed on played no part in choosing the configs."""
 HEADLINE_EPISODES = 128
 TRAINING_SEEDS = 3
 EPISODES_PER_SEED = 64
@@ -29,10 +31,14 @@ def config_of(problem: str, kind: str) -> str:
     return "ppo.yaml" if (problem, kind) == ("three_hump", "epsilon") else f"{problem}_{kind}.yaml"
 
 
+def _members(count: int, block: int = 0) -> range:
+    return range(FIRST_MEMBER + block * count, FIRST_MEMBER + (block + 1) * count)
+
+
 def baseline(runner: Runner, problem: str, method: str, episodes: int) -> Outcomes:
     surrogate = read_config(CONFIGS / config_of(problem, "epsilon"))["model"]["surrogate"]
     options: dict[str, Any] = {} if method == "random_walk" else {"surrogate": surrogate}
-    return play(runner, f"{problem}_family", method, range(episodes), **options)
+    return play(runner, f"{problem}_family", method, _members(episodes), **options)
 
 
 def policies(runner: Runner, problem: str, kind: str, trained: bool = True) -> Outcomes:
@@ -40,7 +46,7 @@ def policies(runner: Runner, problem: str, kind: str, trained: bool = True) -> O
     blocks = []
     for seed in range(TRAINING_SEEDS):
         path = train(runner, config_of(problem, kind), f"{problem}_family", seed)
-        members = range(seed * EPISODES_PER_SEED, (seed + 1) * EPISODES_PER_SEED)
+        members = _members(EPISODES_PER_SEED, block=seed)
         blocks.append(play(runner, f"{problem}_family", "policy", members, policy=path, trained=trained))
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
@@ -50,7 +56,7 @@ def cell(outcomes: Outcomes, name: str = "calls", runs: int = 1) -> str:
 
 
 def headline(runner: Runner) -> str:
-    family, members = "three_hump_family", range(HEADLINE_EPISODES)
+    family, members = "three_hump_family", _members(HEADLINE_EPISODES)
     path = train(runner, "ppo.yaml", family)
     ours = play(runner, family, "policy", members, policy=path, trained=True)
     others = {"its untrained actor": play(runner, family, "policy", members, policy=path, trained=False)}
