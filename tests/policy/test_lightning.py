@@ -121,3 +121,10 @@ def test_the_help_is_short_loads_no_torch_and_leads_to_the_full_list(cli, capsys
     everything = capsys.readouterr().out
     named = {word for line in lines for word in line.split() if word.startswith("--")} - {"--help-all"}
     assert {"--trainer.gradient_clip_val", *named} <= set(re.findall(r"--[\w.]+", everything))
+
+
+def test_the_manual_s_trainer_example_runs(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/policies.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
+    assert simopt.load_policy("policy.ckpt").kind == "when"

@@ -4,7 +4,11 @@ import os
 import shutil
 from pathlib import Path
 
+import lightning
+import pytest
 import torch
+
+import simopt
 
 SHORT = ["--data.episodes", 2, "--data.val_episodes", 1, "--model.rules.steps", 3, "--model.surrogate.steps", 2]
 SHORT += ["--trainer.max_epochs", 1, "--trainer.limit_val_batches", 0]
@@ -76,7 +80,7 @@ def test_a_checkpoint_of_the_first_release_resumes_under_today_s_config(cli, che
     torch.testing.assert_close(after["state_dict"], before["state_dict"], rtol=0, atol=0.5)
 
 
-SIMULATOR = """import os, pathlib
+SIMULATOR = """import os, pathlib, time
 
 def simulate(psi, x, rng):
     with pathlib.Path(__file__).with_name("processes").open("a") as file:
@@ -106,3 +110,17 @@ def test_a_user_s_simulator_runs_on_workers_and_only_its_own_folder_may_name_it(
     Path("mine.yaml").write_text(PROBLEM)
     cli(*resume, "last")
     assert (saved()["simopt"]["problem"], saved()["epoch"]) == ("mine", 1)
+
+
+def test_a_simulator_that_hangs_on_dask_is_timed_out_and_counted(cli):
+    distributed = pytest.importorskip("distributed")
+    Path("bowl.py").write_text(SIMULATOR.replace("os._exit(3)", "time.sleep(600)"))
+    Path("mine.yaml").write_text(PROBLEM.replace("simulate'}", "simulate', timeout: 2}"))
+    data = {"problem": "mine.yaml", "episodes": 1, "parallel": 2}
+    loopback = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=1, processes=False, **loopback) as cluster:
+        trainer = lightning.Trainer(max_epochs=1, limit_val_batches=0, logger=False, enable_checkpointing=False)
+        model = simopt.ActorCritic(2, "when", rules={"steps": 1, "oracle_samples": 10}, surrogate={"steps": 2})
+        trainer.fit(model, simopt.Problems(**data, scheduler=cluster.scheduler_address))
+        assert cluster.scheduler.n_tasks > 5
+    assert trainer.callback_metrics["train/failures"] >= 2_999

@@ -165,6 +165,6 @@ def run(command: str, arguments: list[str]) -> int:
     except SystemExit as stop:  # Lightning turns Ctrl-C into an exit
         if isinstance(stop.__context__, KeyboardInterrupt):
             print("\nTo resume, add: --ckpt_path last")
-            raise KeyboardInterrupt from None
+            raise stop.__context__ from None
         raise
     return 0

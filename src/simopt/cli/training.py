@@ -34,14 +34,14 @@ _OPTIONS = """options (a flag overrides the config, and both override the checkp
   --data.test_episodes N      episodes in a test
   --data.workers N            run a slow simulator on N local processes
   --data.scheduler ADDRESS    run it on the workers of a Dask scheduler instead
-  --data.parallel N           keep at most N of its jobs running
+  --data.parallel N           keep N of its jobs running, as `parallel` does in a problem file
   --model.kind KIND           when: whether to call; epsilon: also how widely; warm: also with a surrogate
                               that remembers earlier episodes; general: steer auto on any problem
   --model.width N             hidden units of the actor and of the critic
   --model.call_probability P  raise it to start from an actor that calls sooner
   --trainer.max_epochs N      PPO iterations; raise it to train a finished checkpoint further
   --trainer.max_time TIME     stop after DD:HH:MM:SS, with a last validation
-  --trainer.devices N         processes that share the episodes; one process already uses every core
+  --trainer.devices N         processes that share the episodes; one already spreads its fits over the cores
   --print_config              print every setting as YAML, to begin a config of your own
   --help-all                  list every option with its meaning and default, Lightning's included"""
 _GROUPS = {

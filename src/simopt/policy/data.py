@@ -3,7 +3,6 @@
 import contextlib
 import os
 from collections.abc import Iterator
-from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,9 +12,10 @@ import numpy as np
 
 from simopt import testbed
 from simopt.policy.identity import Origin, family_digest
-from simopt.problem import Problem
+from simopt.problem import Family, Problem
 from simopt.problem.arrays import as_count
 from simopt.problem_file import open_family
+from simopt.simulation.execution import Dispatcher
 from simopt.simulation.executors import open_executor
 
 STAGES = ("train", "val", "test")
@@ -45,6 +45,23 @@ class _Loader:
 
     def __iter__(self) -> Iterator[Episodes]:
         yield self.batch
+
+
+class _Workers(contextlib.ExitStack):
+    """The executor of a fit, opened as a run opens its own."""
+
+    def __init__(self, problem: Problem, workers: int | None, scheduler: str | None) -> None:
+        super().__init__()
+        self._executor = self.enter_context(open_executor(problem, None, workers, scheduler))
+        self._simulator, self._shared = problem.simulator, Dispatcher(problem, self._executor)
+
+    def dispatcher(self, member: Problem) -> Dispatcher:
+        """A file's members have one simulator, which then stays alive on the workers, under one limit on jobs."""
+        return self._shared if member.simulator is self._simulator else Dispatcher(member, self._executor)
+
+
+def _limited(family: Family, parallel: int | None) -> Family:
+    return family if parallel is None else Family(family.name, lambda rng: replace(family.draw(rng), parallel=parallel))
 
 
 class Problems(lightning.LightningDataModule):
@@ -85,40 +102,39 @@ class Problems(lightning.LightningDataModule):
         self.workers = None if workers is None else as_count(workers, "data.workers")
         self.parallel = None if parallel is None else as_count(parallel, "data.parallel")
         self.scheduler = scheduler
-        self.family = open_family(problem)
+        self.family = _limited(open_family(problem), self.parallel)
         self.problem = str(problem if testbed.is_built_in(problem) else Path(problem).resolve())
         self.dimension = self.family.member(0).space.dimension
         self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0))  # where seed_everything leaves it
-        self.origin = Origin(
-            self.family.name, {"problem": self.problem} | counts, family_digest(self.family), self.seed
-        )
-        self._opened: tuple[contextlib.ExitStack, Executor | None] | None = None
+        settings = {"problem": self.problem, **counts}
+        self.origin = Origin(self.family.name, settings, family_digest(self.family), self.seed)
+        self._workers: _Workers | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A family is made of closures, so a process that a Trainer spawns opens it again."""
-        return vars(self) | {"family": None, "_opened": None}
+        return vars(self) | {"family": None, "_workers": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, family=open_family(state["problem"]))
+        vars(self).update(state, family=_limited(open_family(state["problem"]), state["parallel"]))
 
-    def executor(self) -> Executor | None:
-        """Where the simulator runs, or None for this process. Workers start at the first use, and end at teardown."""
-        if self._opened is None:
-            problem, workers, stack = self.with_limits(self.family.member(0)), self.workers, contextlib.ExitStack()
-            chosen = workers or self.scheduler or problem.parallel or problem.cluster
-            if not chosen and testbed.is_built_in(self.problem):
-                return None
-            opened = open_executor(problem, None, workers if chosen else 1, self.scheduler)
-            self._opened = stack, stack.enter_context(opened)
-        return self._opened[1]
+    def setup(self, stage: str | None = None) -> None:
+        """Start the workers. They end at ``teardown``."""
+        if self._workers is None:
+            problem = self.family.member(0)
+            chosen = self.workers or self.scheduler or problem.parallel or problem.cluster
+            apart = not chosen and not testbed.is_built_in(self.problem)
+            self._workers = _Workers(problem, 1 if apart else self.workers, self.scheduler)
 
-    def with_limits(self, problem: Problem) -> Problem:
-        return problem if self.parallel is None else replace(problem, parallel=self.parallel)
+    def dispatcher(self, member: Problem) -> Dispatcher:
+        """What runs the jobs of a member of the family."""
+        self.setup()
+        assert self._workers is not None
+        return self._workers.dispatcher(member)
 
     def teardown(self, stage: str | None = None) -> None:
-        opened, self._opened = self._opened, None
-        if opened is not None:
-            opened[0].close()
+        workers, self._workers = self._workers, None
+        if workers is not None:
+            workers.close()
 
     def on_exception(self, exception: BaseException) -> None:
         self.teardown()

@@ -5,6 +5,7 @@ For training policies and reproducing the papers only. A user's run has no oracl
 
 import enum
 import math
+import weakref
 from collections.abc import Sequence
 
 import numpy as np
@@ -53,7 +54,8 @@ class Episode(Protocol):
     ) -> None:
         self.problem, self.search, self.rules, self.rng = problem, search, rules, rng
         self.target = problem.objective.sign * target_of(problem)
-        self.loop, self.dispatcher = Loop(problem, self), dispatcher or Dispatcher(problem)
+        # With a cycle of references, an ended episode's samples would stay in memory until the next full collection.
+        self.loop, self.dispatcher = Loop(problem, weakref.proxy(self)), dispatcher or Dispatcher(problem)
         self.meter = Meter(problem)
         self.reward = 0.0
         """Of the last step: -1 for a call, and -(L + 1) in all for an unsolved episode."""

@@ -27,7 +27,6 @@ from simopt.policy.paper_game import PaperGames, own_threads
 from simopt.policy.ppo import update_actor, update_critic
 from simopt.policy.settings import PPOSettings, Rules
 from simopt.policy.spec import Kind, Spec
-from simopt.problem import Family
 from simopt.problem.arrays import as_count
 from simopt.surrogates.base import touching
 from simopt.surrogates.settings import SurrogateSettings
@@ -182,12 +181,11 @@ class ActorCritic(lightning.LightningModule):
     def _games(self, batch: Episodes, threads: int) -> Games:
         if self.spec.kind == "general":
             return Games(partial(MeteredGame, batch.family))
-        problems = batch.problems
         return PaperGames(
             self.spec,
-            Family(batch.family.name, lambda rng: problems.with_limits(batch.family.draw(rng))),
+            batch.family,
             self.memory,
-            problems.executor(),
+            batch.problems.dispatcher,
             threads,
             keep_memory_of=batch.count * (self.spec.kind == "warm" and batch.stage == "train"),
             device=self.device,

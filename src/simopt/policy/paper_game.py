@@ -2,13 +2,14 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import torch
 
+from simopt.errors import warn
 from simopt.methods.surrogate.papers import BoxSearch
 from simopt.policy.episode import Ending, Episode, begin_steps
 from simopt.policy.game import Games, Result, Summary
@@ -104,7 +105,7 @@ class PaperGames(Games):
     """Games on the members of a family, all of which start from ``memory``.
 
     Args:
-        executor: Where the simulator runs; None for this process.
+        dispatcher: Gives what runs a member's jobs. By default they run in this process.
         threads: How many stacks of ensembles are fitted at once.
         keep_memory_of: The number of episodes in the iteration, if they are to leave memories.
         placement: The surrogates' ``device`` and ``dtype``.
@@ -115,22 +116,20 @@ class PaperGames(Games):
         spec: Spec,
         family: Family,
         memory: Memory,
-        executor: Executor | None = None,
+        dispatcher: Callable[[Problem], Dispatcher] = Dispatcher,
         threads: int = 1,
         keep_memory_of: int = 0,
         **placement: Any,
     ) -> None:
         super().__init__(self._new)
         self.spec, self.family, self.memory, self.placement = spec, family, memory, placement
-        self.executor, self.threads, self.keep_memory_of = executor, threads, keep_memory_of
-        self._dispatchers: dict[int, tuple[Problem, Dispatcher]] = {}
+        self.dispatcher, self.threads, self.keep_memory_of = dispatcher, threads, keep_memory_of
+        self._dispatchers: set[Dispatcher] = set()
         self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
 
     def _new(self, seed: int) -> PaperGame:
         problem = self.family.member(seed)
-        if id(problem.simulator) not in self._dispatchers:  # members that share one also share the limit on jobs
-            self._dispatchers[id(problem.simulator)] = problem, Dispatcher(problem, self.executor)
-        dispatcher = self._dispatchers[id(problem.simulator)][1]
+        self._dispatchers.add(dispatcher := self.dispatcher(problem))
         return PaperGame(self.spec, problem, seed, self.memory, dispatcher, **self.placement)
 
     def is_costly(self, game: PaperGame, action: Array) -> bool:
@@ -145,8 +144,10 @@ class PaperGames(Games):
         return [game.result(self.keep_memory_of) for game in games]
 
     def close(self) -> None:
-        for _, dispatcher in self._dispatchers.values():
+        for dispatcher in self._dispatchers:
             dispatcher.cancel()
+            for warning in dispatcher.warnings:
+                warn(warning)
         if self._pool:
             self._pool.shutdown(cancel_futures=True)
 

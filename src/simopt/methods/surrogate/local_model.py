@@ -28,6 +28,8 @@ Build = Callable[[int, int, SurrogateSettings], Surrogate]
 _ENSEMBLE = ("members", "width", "depth", "activation", "noise", "score", "steps", "batch_size", "rate", "decay")
 STACK_UNITS = 2**18
 """The most activations in one layer of a stack. Larger stacks fall out of the processor's cache and gain nothing."""
+THREAD_UNITS = 2**15
+"""The fewest that are worth a thread. With fewer, threads mostly wait for each other's turn in Python."""
 
 
 def build_ensemble(conditions: int, targets: int, settings: SurrogateSettings) -> Surrogate:
@@ -183,7 +185,7 @@ def fit_together(models: Iterable[LocalModel], threads: int = 1, run: Callable[.
     for group in alike.values():
         settings = group[0].settings
         units = len(group) * settings.members * 2 * settings.batch_size * settings.width
-        count = min(len(group), threads * math.ceil(units / STACK_UNITS / threads))
+        count = min(len(group), max(math.ceil(units / STACK_UNITS), min(threads, units // THREAD_UNITS)))
         stacks += [group[index::count] for index in range(count)]
     list(run(_fit_stack, stacks))
 
