@@ -117,6 +117,14 @@ def test_a_cheaper_design_that_breaks_a_limit_only_now_and_then_does_not_displac
         assert result.psi[0] > 2
 
 
+@pytest.mark.parametrize(("scale", "room", "feasible"), [(1, 0, True), (2.4, 0, True), (1, 0.5, False)])
+def test_only_an_equality_may_be_missed_by_rounding(scripted, scale, room, feasible):
+    scripted([[0, 1], [1, 1], [2, 1]], guess=[1, -0.5 + 1e-9])
+    limits = [lambda psi, y: psi.sum() - 0.5, lambda psi, y: scale * (0.5 - room - psi.sum())]
+    result = simopt.minimize(lambda psi, x, rng: height(psi), [-1.5, 2], BOX, constraints=limits, max_designs=9)
+    assert (result.feasible, result.value < 1e-9) == (True, feasible)
+
+
 def test_samples_left_when_the_designs_run_out_go_into_the_answer(scripted):
     scripted([[0, 0]], guess=[1, -0.5], samples=2)
     result = simopt.minimize(bowl, [-2, 2], BOX, max_samples=10_000, max_designs=12)
