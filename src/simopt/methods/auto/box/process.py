@@ -10,12 +10,15 @@ from scipy.linalg import lapack
 
 from simopt.methods.auto.box.kernel import LEVEL, SIGNAL, VARIANCES, Hyperprior, Kernel
 from simopt.methods.auto.box.warps import warps_for
+from simopt.methods.auto.process import cholesky
 from simopt.problem import Array
 
 FIRST_STEPS, LATER_STEPS = 4, 1
 """Newton steps on the hyperparameters, from the prior's mean and from the fit before."""
 LONGEST_STEP = 1.5
 LOG_RANGE = (-25.0, 8.0)
+NOISE_BY_POLE = 0.15
+"""The largest error of a value, as a share of its distance from a warp's pole. Noise would drown nearer values."""
 WARP_PENALTY = 1.0
 """The log likelihood that a warp must gain over the identity."""
 
@@ -80,10 +83,12 @@ class Process:
             roughness, runs = weights[:2] * rough, weights[2:] * single
             signal, noise = LEVEL + terms.sum(axis=0), measured + runs.sum(axis=0)
             if step < steps:
-                chosen = _likeliest(signal + roughness.sum(axis=0), noise, scores, slopes, jacobians)
+                usable = (np.sqrt(np.diag(noise)) * slopes * spreads).max(axis=1) <= NOISE_BY_POLE
+                usable[0] = True
+                chosen = _likeliest(signal + roughness.sum(axis=0), noise, scores, slopes, jacobians, usable)
             stretch = np.outer(slopes[chosen], slopes[chosen])
             self._covariance = signal + roughness.sum(axis=0) + noise * stretch
-            factor = _cholesky(self._covariance)
+            factor = cholesky(self._covariance)
             self._alpha = lapack.dpotrs(factor, scores[chosen], lower=True)[0]
             self._whitener = lapack.dtrtri(factor, lower=True)[0]
             if step < steps:
@@ -134,27 +139,18 @@ class Process:
         across, count = self.kernel(points, other.points), len(self.points)
         across[:, count:] += self.noise * np.eye(len(points))
         other._covariance = np.vstack([np.hstack([self._covariance, across[:, :count].T]), across])
-        other._whitener = lapack.dtrtri(_cholesky(other._covariance), lower=True)[0]
+        other._whitener = lapack.dtrtri(cholesky(other._covariance), lower=True)[0]
         return other
 
 
-def _likeliest(covariance: Array, noise: Array, scores: Array, slopes: Array, jacobians: Array) -> int:
-    """The warp with the largest likelihood, at its best overall scale. ``noise`` is that of the unwarped values."""
-    if noise.any():
-        factors = [_cholesky(covariance + noise * np.outer(slope, slope)) for slope in slopes]
-        whitened = np.array([lapack.dtrtrs(f, row, lower=True)[0] for f, row in zip(factors, scores, strict=True)])
-        jacobians = jacobians - [np.log(np.diag(factor)).sum() for factor in factors]
-    else:
-        whitened = lapack.dtrtrs(_cholesky(covariance), scores.T, lower=True)[0].T
-    return int(np.argmax(jacobians - scores.shape[1] / 2 * np.log(np.sum(whitened**2, axis=1) + 1e-300)))
-
-
-def _cholesky(covariance: Array) -> Array:
-    """The lower factor, with as little added to the diagonal as rounding needs."""
-    for jitter in 10.0 ** np.arange(-12, 5, 2):
-        padded = covariance.copy()
-        padded.flat[:: len(padded) + 1] *= 1 + jitter
-        factor, failed = lapack.dpotrf(padded.T, lower=True, overwrite_a=True)
-        if not failed:
-            break
-    return factor
+def _likeliest(
+    covariance: Array, noise: Array, scores: Array, slopes: Array, jacobians: Array, usable: NDArray[np.bool_]
+) -> int:
+    """The ``usable`` warp with the largest likelihood, at its best overall scale. ``noise`` is before any warp."""
+    likelihoods, factor, noisy = np.full(len(scores), -np.inf), None, noise.any()
+    for index in np.flatnonzero(usable):
+        if factor is None or noisy:
+            factor = cholesky(covariance + noise * np.outer(slopes[index], slopes[index]))
+        misfit = np.sum(lapack.dtrtrs(factor, scores[index], lower=True)[0] ** 2) + 1e-300
+        likelihoods[index] = jacobians[index] - len(factor) / 2 * np.log(misfit) - np.log(factor.diagonal()).sum()
+    return int(np.argmax(likelihoods))

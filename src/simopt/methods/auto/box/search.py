@@ -11,6 +11,7 @@ from simopt.methods.auto.box.opening import Opening
 from simopt.methods.auto.box.proposals import Proposer, predicted_best
 from simopt.methods.auto.box.survey import Memory, Survey
 from simopt.methods.auto.box.valleys import Race
+from simopt.methods.auto.gate import CHECK_RATIO
 from simopt.methods.auto.inputs import InputPool
 from simopt.methods.search import Search
 from simopt.problem import Allowance, Array, Problem
@@ -32,8 +33,6 @@ MOST_PENDING = 64
 """Only the latest of more pending designs are allowed for."""
 PATIENCE, PATIENCE_PER_PARAMETER = 100, 10
 """Without noise, the search has converged after this many designs that gained nothing."""
-CHECK_RATIO = 9
-"""The search's samples for each one of the final check."""
 
 
 class BoxSearch(Search):

@@ -19,6 +19,9 @@ LARGEST_RADIUS = 0.8
 """Of a neighbourhood, where a random design lies about 1 from the middle of the box."""
 STEP = 2.0
 """A trust region's half diagonal, in radii of the neighbourhood."""
+APPROACH = 0.5
+"""A trust region reaches at most this share of the way to a better design. A descent would otherwise leap into the
+known valley, which promises a sure gain, and never find out about its own."""
 NEAR_SCALE = 1.5
 """A local model's unit of length, in radii. The trust region lies about within it."""
 NEAR_RADII = 8.0
@@ -95,7 +98,14 @@ class Survey:
     def region(self, row: int) -> Box:
         """The trust region about a row of the whole model."""
         centre = self.domain.space.clip(self.whole.table.designs[row])
-        return self.domain.about(centre, STEP * self._axes(row) / np.sqrt(len(centre)))
+        axes, model = STEP * self._axes(row), self.whole
+        better = model.table.designs[model.ranking[: int(np.argmax(model.ranking == row))]]
+        if len(better):
+            nearest = np.sqrt(
+                screening.squared_distances(better / axes, centre[None] / axes, model.frame.categorical).min()
+            )
+            axes = axes * min(1.0, APPROACH * nearest)
+        return self.domain.about(centre, axes / np.sqrt(len(centre)))
 
     def radius(self, row: int) -> float:
         """Of a row's neighbourhood, in search units."""
