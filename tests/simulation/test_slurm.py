@@ -186,20 +186,21 @@ def test_a_run_outlives_expiring_and_cancelled_workers_and_a_killed_driver(study
     assert result["params"]["a"] == pytest.approx(1, abs=0.3) and not result["failures"]
 
 
-def test_a_parallel_run_leaves_a_straggler_behind_and_outlasts_a_refused_replacement(study, slurm, eventually):
+def test_a_parallel_run_outlasts_an_expiry_a_refused_replacement_and_a_straggler(study, slurm, eventually):
     study.write(seconds=600, samples=60, cores=3)
     study.command += ["--parallel", "3"]
     driver = study.start()
     eventually(lambda: study.runs("began"))
     slurm("scontrol", "update", "PartitionName=main", "State=DRAIN", check=True)
     try:
-        slurm("scancel", *slurm.queue())
+        slurm("scontrol", "update", f"JobId={slurm.queue()[0]}", "EndTime=now+2", check=True)
         eventually(lambda: "will be asked again" in study.errors())
     finally:
         slurm("scontrol", "update", "PartitionName=main", "State=UP", check=True)
     (study.folder / "straggler").touch()
     study.pace(0)
     assert driver.wait(300) == 0 and len(study.stored()) < 60, study.errors()
+    assert any("DUE TO TIME LIMIT" in log.read_text() for log in study.folder.glob("run/workers/*.log"))
 
 
 def test_a_wait_in_the_queue_shows_and_ctrl_c_empties_the_queue(study, eventually):
