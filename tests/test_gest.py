@@ -120,6 +120,8 @@ def test_a_host_that_outlasts_the_run_gets_the_recommendation():
 
 def test_a_host_that_ends_first_gets_a_result_that_says_so_and_may_go_on():
     generator = Generator(PLAIN, max_evaluations=300)
+    assert generator.recommendation == {"a": 0, "b": 50}
+    copy.deepcopy(generator)
     with pytest.raises(SimoptError, match="works on a copy"):
         generator.result  # noqa: B018
     host(generator, 12)

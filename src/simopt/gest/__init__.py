@@ -55,7 +55,7 @@ class Generator(gest_api.Generator):
     ) -> None:
         super().__init__(vocs)
         self.vocs, self._budget, self._seed, self._parallel = vocs, max_evaluations, seed, parallel
-        self._given_parallel = parallel
+        self._given_parallel, self._copied = parallel, False
         self._folder = None if run_dir is None else Path(run_dir).absolute()
         self._outputs, self._choices = outputs_of(vocs), choices_of(vocs)
         with self._build(None) as trial:  # refuses bad arguments now
@@ -101,7 +101,7 @@ class Generator(gest_api.Generator):
     @property
     def result(self) -> Result:
         """The checked result, or if the host has stopped before the check, the best design so far with a warning."""
-        if self._optimizer is None and self._folder is None:
+        if self._copied and not self._suggested and self._folder is None:
             raise SimoptError("This generator has suggested nothing. Xopt works on a copy: ask xopt.generator.")
         optimizer = self._optimizer or self.optimizer
         psi, session = optimizer.recommendation, optimizer._session
@@ -242,7 +242,8 @@ class Generator(gest_api.Generator):
         """For copying and pickling. An open run can bear neither, so it is rebuilt."""
         if self._folder is not None and self._optimizer is not None:
             self._optimizer.close()
-        return vars(self) | {"_optimizer": None, "_problem": None}
+        self._copied = True
+        return vars(self) | {"_optimizer": None, "_problem": None, "_copied": False}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
