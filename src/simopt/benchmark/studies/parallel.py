@@ -24,6 +24,12 @@ START, BOUNDS = [2.0] * DIMENSION, [(-3.0, 3.0)] * DIMENSION
 SEEDS = range(8)
 RUNS = 2_000
 DASK_WORKERS, DASK_RUNS = 16, 600
+QUIET_DASK = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+}
+"""Dask's watch on itself, in sixteen workers, would take much of a small machine."""
 MANY_SAMPLES = 10_000_000
 
 
@@ -104,8 +110,9 @@ def on_dask(workers: int, runs: int, median: float = 1.0) -> dict[str, float]:
     """``cost`` includes Dask's scheduler, which shares this process. Workers import simopt before the clock starts."""
     distributed = require("distributed", "dask")
     private = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": private}
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": private, "memory_limit": 0}
     with (
+        require("dask", "dask").config.set(QUIET_DASK),
         distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
         tempfile.TemporaryDirectory() as folder,
