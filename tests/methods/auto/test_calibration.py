@@ -7,6 +7,7 @@ from scipy import optimize
 from simopt.methods.auto.calibration.archive import Archive
 from simopt.methods.auto.calibration.process import MEAN_VARIANCE, Data, Kernel, Noise, Process, Rows
 from simopt.methods.auto.calibration.region import separating_plane
+from simopt.methods.auto.calibration.sampler import Sampler
 from simopt.methods.auto.calibration.search import CalibrationSearch, suits
 from simopt.problem import Allowance, Objective, Parameter, Problem, Space
 from simopt.run.threads import one_thread
@@ -134,6 +135,17 @@ def test_noise_is_averaged_over_all_designs():
     """A fit to one design's mean series would leave 3 σ² / n in the loss: a term for each parameter."""
     fits = [Fit(lambda p, rng: rng.normal(growth(p), 0.5), growth(TRUTH), seed=seed) for seed in range(2)]
     assert np.mean([misfit(fit.run(45, 2)) for fit in fits]) < 0.25 * 3 * 0.5**2 / 2
+
+
+@pytest.mark.parametrize("charged", [True, False])
+def test_a_large_budget_goes_to_few_designs_only_if_its_samples_are_counted(charged):
+    problem = Fit(None, growth(TRUTH)).problem
+    archive, spent, designs = Archive(problem.objective), 0, 0
+    archive.noisy = True
+    sampler = Sampler(problem, archive, np.random.default_rng(0))
+    while (left := Allowance(6_000 - (spent if charged else 2 * designs), 3_000 - designs)).samples:
+        spent, designs = spent + len(sampler.request(np.zeros(3), True, left).x), designs + 1
+    assert (spent, designs < 150) == (6_000, True) if charged else spent < 7_000
 
 
 def test_runs_that_die_out_are_part_of_the_mean_loss():

@@ -7,7 +7,7 @@ import numpy as np
 
 from simopt.methods.auto.calibration.archive import UNSHARED, Archive, Point, key
 from simopt.methods.auto.calibration.information import Information
-from simopt.methods.auto.calibration.model import ROUNDING, Model
+from simopt.methods.auto.calibration.model import ROUNDING, Model, capacity
 from simopt.methods.auto.calibration.region import Region, separating_plane
 from simopt.problem import Array, Space
 from simopt.simulation.records import Request
@@ -68,12 +68,6 @@ class Descent:
         self._steps: dict[bytes, Step] = {}
         self._trusted, self._worked, self._fitted_at = True, 0, 0
 
-    @property
-    def capacity(self) -> int:
-        """The most designs in a model. Without noise, those farther away add nothing."""
-        dimension = self.space.dimension
-        return max(120, 4 * dimension) if self.archive.noisy else min(8 * dimension + 4, max(60, 3 * dimension))
-
     def update(self, points: Sequence[Point] = ()) -> None:
         """Take the results of its designs, resize the region, and fit the model again."""
         for point in points:
@@ -111,8 +105,8 @@ class Descent:
 
     def _near(self) -> list[Point]:
         points, distances = self.archive.nearest(self.centre)
-        least = self.space.dimension + 1
-        points = points[: min(max(int(np.sum(distances <= REACH * self.radius)), 2 * least), self.capacity)]
+        count = max(int(np.sum(distances <= REACH * self.radius)), 2 * (self.space.dimension + 1))
+        points = points[: min(count, capacity(self.space.dimension, self.archive.noisy))]
         usual = np.median([point.loss for point in points]) if points else 0.0
         return [point for point in points if point.loss <= WILD * usual or not usual]
 
@@ -148,7 +142,9 @@ class Descent:
 
     def _cut(self, near: list[Point]) -> tuple[Array, float] | None:
         failing, distances = self.archive.nearest(self.centre, working=False)
-        failing = failing[: min(int(np.sum(distances <= REACH * self.radius)), self.capacity)]
+        failing = failing[
+            : min(int(np.sum(distances <= REACH * self.radius)), capacity(self.space.dimension, self.archive.noisy))
+        ]
         if len(failing) < 2 or self._worked >= DOUBT:
             return None
         return separating_plane(np.array([p.design for p in near]), np.array([p.design for p in failing]))
@@ -202,10 +198,12 @@ class Descent:
         return None
 
     def _candidates(self, pending: Sequence[Array], rng: np.random.Generator) -> Array:
-        """Under noise, a model that is full gets more samples at the designs that it has."""
-        if self.archive.noisy and self.model and len(self.model.points) >= FULL * self.capacity:
+        """Under noise, a model that is full of nearby designs gets more samples at those."""
+        if self.archive.noisy and self.model:
             designs = self.model.process.data.rows.designs
-            return designs[self.space.valid(designs)]
+            close = np.abs(designs - self.centre).max(axis=1) <= GROW * self.radius
+            if close.sum() >= FULL * capacity(self.space.dimension, self.archive.noisy):
+                return designs[self.space.valid(designs)]
         region, taken = Region(self.space, self.answer, self.radius, self._region.cut), set(map(key, pending))
 
         def useful(design: Array) -> bool:

@@ -29,6 +29,11 @@ MOST_FREEDOM = 10
 """The degrees of freedom that repeats count for at most, since the noise is seldom Gaussian or even."""
 
 
+def capacity(dimension: int, noisy: bool) -> int:
+    """The most designs in a model, whose cost grows with their cube. Without noise, farther ones add nothing."""
+    return max(120, 4 * dimension) if noisy else min(8 * dimension + 4, max(60, 3 * dimension))
+
+
 class Model:
     """Fitted to ``points``. Unless it is to ``refit`` them, it takes the kernel and noise of the ``last`` process.
 

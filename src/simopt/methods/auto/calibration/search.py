@@ -1,14 +1,14 @@
 """A calibration as a series of descents: a first one, others from elsewhere, and the best one taken to its end."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from simopt.methods.auto.calibration.archive import UNSHARED, Archive, Point, key
+from simopt.methods.auto.calibration.archive import Archive, Point, key
 from simopt.methods.auto.calibration.descent import LEAST_RADIUS, RADIUS, Descent
 from simopt.methods.auto.calibration.region import Region
+from simopt.methods.auto.calibration.sampler import Sampler
 from simopt.methods.search import Search
 from simopt.problem import Allowance, Array, Problem
 from simopt.simulation.records import Evaluation, Request
@@ -35,8 +35,6 @@ SAME_VALLEY = 0.3
 """A descent that comes this near to where a better one ended is given up."""
 SPREAD_AMONG = 10
 """Each design that looks elsewhere is the farthest of this many random ones (Mitchell's best candidate)."""
-BLOCK = 1
-"""A seed serves at most this many designs more than a linear model needs, in case its noise is taken for signal."""
 BATCH_EVERY, LARGEST_BATCH = 40, 8
 """A call gains a design for each so many already simulated, since one more then changes the model little."""
 
@@ -69,9 +67,7 @@ class CalibrationSearch(Search):
         self._queue: list[Array] = []
         self._scouts: list[Array] = []
         """Designs across the whole space from which no descent has started."""
-        self._block: list[Request] = []
-        """The latest requests, which share their random numbers."""
-        self._fruitless = self._asked = 0
+        self._sampler, self._fruitless = Sampler(problem, self._archive, rng), 0
         self._opening = np.inf
         """The loss of the first design that worked."""
 
@@ -90,7 +86,8 @@ class CalibrationSearch(Search):
     def rebuild(self, calls: Sequence[Sequence[Evaluation]], recommended: Array) -> None:
         evaluations, dimension = [evaluation for call in calls for evaluation in call], self.space.dimension
         self._archive.add(evaluations)
-        self.start, self._asked = self.space.snap(recommended), len(evaluations)
+        self.start = self.space.snap(recommended)
+        self._sampler.count(evaluations)
         distances = self._archive.nearest(self.start)[1]
         if len(distances) > dimension:
             scale = np.median(distances) if self._archive.noisy else distances[dimension]
@@ -99,15 +96,20 @@ class CalibrationSearch(Search):
     def ask(self, left: Allowance) -> list[Request] | None:
         if not self._descents:
             self._open(left)
-        count = min(1 + self._asked // BATCH_EVERY, LARGEST_BATCH) if self._archive.noisy else 1
+        count = min(1 + self._sampler.asked // BATCH_EVERY, LARGEST_BATCH) if self._archive.noisy else 1
         return self.ask_ahead(left, [], len(self._queue) or count)
 
     def ask_ahead(self, left: Allowance, pending: Sequence[Request], count: int) -> list[Request] | None:
         if not self._descents:
             self._open(left)
         requests: list[Request] = []
-        while len(requests) < min(count, self._room(left)) and (found := self._propose([*pending, *requests], left)):
-            requests.append(self._request(*found, self._samples(left)))
+        while len(requests) < count and (found := self._propose([*pending, *requests], left)):
+            requests.append(self._sampler.request(*found, left))
+            left = Allowance(left.samples - len(requests[-1].x), left.designs - 1)
+            if self._current:
+                self._owners[key(found[0])] = self._current
+            if min(left.samples, left.designs) < 1:
+                break
         return requests if requests or pending else None
 
     def tell(self, evaluations: Sequence[Evaluation]) -> None:
@@ -134,15 +136,6 @@ class CalibrationSearch(Search):
     def _best(self) -> Descent:
         return min(self._descents, key=lambda descent: descent.value)
 
-    def _samples(self, left: Allowance) -> int:
-        """A second sample is there to look for noise, and is saved once repeats have agreed."""
-        quiet = self.problem.deterministic or (self._archive.repeated and not self._archive.noisy)
-        return 1 if quiet and left.per_design <= 2 else left.per_design
-
-    def _room(self, left: Allowance) -> int:
-        """The designs that are left. At least one is asked for, since an empty answer would claim convergence."""
-        return max(1, min(left.designs, left.samples // self._samples(left)))
-
     def _begin(self, centre: Array, radius: float = RADIUS) -> None:
         self._current = Descent(self.space, self._archive, centre, radius)
         self._descents.append(self._current)
@@ -154,41 +147,25 @@ class CalibrationSearch(Search):
         designs = [self.start]
         if np.sum(self._archive.nearest(self.start)[1] <= 2 * RADIUS) <= 2 * self.space.dimension:
             steps = self.rng.permutation(Region(self.space, self.start, RADIUS).along_axes())
-            designs += list(steps[: max(1, self._room(left) // 2)])
+            designs += list(steps[: max(1, self._sampler.room(left) // 2)])
         self._queue = list({key(design): design for design in designs if not self._archive.at(design)}.values())
 
     def _propose(self, pending: list[Request], left: Allowance) -> tuple[Array, bool] | None:
         """A design, and whether it should reuse the last seed. None, with none pending, is convergence."""
-        busy, samples = [request.design for request in pending], self._samples(left)
-        while self._queue or self._advance(self._room(left), busy):
+        busy, samples = [request.design for request in pending], self._sampler.samples(left)
+        while self._queue or self._advance(self._sampler.room(left), busy):
             current = self._current
             if self._queue:
                 return self._queue.pop(0), True
             if current is None or (current.model is None and not pending):
                 self._current = None
                 return next(((design, True) for design in self._scout(1, busy)), None)
-            if found := current.propose(pending, self._shared(samples), samples, self.rng):
+            if found := current.propose(pending, self._sampler.seed(samples), samples, self.rng):
                 return found
             if pending or current.radius <= LEAST_RADIUS:
                 break
             current.radius = LEAST_RADIUS  # it has nothing left to try
         return None
-
-    def _shared(self, samples: int) -> int:
-        """The last seed, if it may be used again."""
-        block = self._block
-        usable = 0 < len(block) <= self.space.dimension + BLOCK and len(block[0].x) == samples
-        return block[0].seed if usable else UNSHARED
-
-    def _request(self, design: Array, reuse: bool, samples: int) -> Request:
-        if reuse and self._shared(samples) != UNSHARED:
-            self._block.append(replace(self._block[0], design=design))
-        else:
-            self._block = self.requests([design], samples)
-        if self._current:
-            self._owners[key(design)] = self._current
-        self._asked += 1
-        return self._block[-1]
 
     def _scout(self, count: int, pending: list[Array]) -> list[Array]:
         """New designs across the whole space, away from all others."""
@@ -211,7 +188,7 @@ class CalibrationSearch(Search):
         if current is None:
             self._restart(waiting=bool(pending))
             return True
-        spare = room - (NOISY_FINISH_SHARE if noisy else FINISH_SHARE) * (room + self._asked)
+        spare = room - (NOISY_FINISH_SHARE if noisy else FINISH_SHARE) * (room + self._sampler.asked)
         may_restart = (
             spare >= RESTART_COST * (self.space.dimension + 1)
             and self._fruitless < FRUITLESS
