@@ -42,7 +42,7 @@ class Proposer:
 
     def explore(self, margin: float) -> Array | None:
         """The design in the whole box with the most expected improvement by more than ``margin``."""
-        model, rng, domain = self.survey.whole, self.rng, self.domain
+        model, domain = self.survey.whole, self.domain
         improvement = Improvement(model, int(model.ranking[0]), self.pending, margin)
 
         def score(designs: Array) -> Array:
@@ -50,13 +50,8 @@ class Proposer:
 
         good = self.space.round(model.table.designs[model.ranking[: max(3, len(model.table) // 4)]])
         designs, box = self._random(good), domain.interior(self.survey.box)
-        scores = score(designs)
-        for spread in SPREADS:
-            parents = np.repeat(designs[np.argsort(-scores)[:PARENTS]], OFFSPRING // PARENTS, axis=0)
-            more = domain.scatter(parents, spread * model.frame.scale / np.sqrt(self.space.dimension), box, rng)
-            if len(more := domain.mend(more, parents)):
-                designs, scores = np.vstack([designs, more]), np.r_[scores, score(more)]
-        return self._first_allowed(designs, scores)[0]
+        spreads = [spread * model.frame.scale / np.sqrt(self.space.dimension) for spread in SPREADS]
+        return self._first_allowed(*self._bred(designs, score(designs), score, spreads, box))[0]
 
     def descend(self, model: Model, row: int, region: Box) -> tuple[Array | None, float]:
         """The design in ``region`` with the most expected improvement on ``row``, and that in the objective's units."""
@@ -67,6 +62,8 @@ class Proposer:
         scores = score(designs)
         climbed = _climbed(self.domain, score.model, score.unconstrained, designs[np.argmax(scores)], region, CAUTION)
         designs, scores = np.vstack([designs, climbed]), np.r_[scores, score(climbed)]
+        if self.space.discrete.any():  # in a slanting valley, the nearest levels are seldom the best
+            designs, scores = self._bred(designs, scores, score, [0 * region.half] * len(SPREADS), region)
         if not score.feasible:
             scores = -np.maximum(excesses(score.model, designs, SURE), 0).sum(axis=1) + 1e-9 * np.tanh(scores)
         design, found = self._first_allowed(designs, scores)
@@ -74,6 +71,16 @@ class Proposer:
             return design, 0.0 if design is None else np.inf
         objective, here = model.objective, float(model.objective.fitted[row])
         return design, objective.value_of(here) - objective.value_of(here - np.exp(found))
+
+    def _bred(
+        self, designs: Array, scores: Array, score: Callable[[Array], Array], spreads: list[Array], box: Box
+    ) -> tuple[Array, Array]:
+        """The designs and their scores, with a round of offspring of the best for each of the ``spreads``."""
+        for spread in spreads:
+            parents = np.repeat(designs[np.argsort(-scores)[:PARENTS]], OFFSPRING // PARENTS, axis=0)
+            if len(more := self.domain.mend(self.domain.scatter(parents, spread, box, self.rng), parents)):
+                designs, scores = np.vstack([designs, more]), np.r_[scores, score(more)]
+        return designs, scores
 
     def _random(self, good: Array) -> Array:
         """Designs from all over the box, of which some are ``good`` ones with a coordinate or two drawn anew."""

@@ -26,7 +26,7 @@ LAST_DESIGNS = 2
 MARGIN = 0.2
 """The improvement, in standard deviations of the scores, that exploring looks for. It keeps out of known valleys."""
 MOST_CALLS = 150
-"""A larger budget gets several designs a call."""
+"""A larger budget gets several designs a call, and goes through its phases once in this many designs."""
 MOST_DESIGNS = 400
 """A larger budget gets more samples a design, since a fit cannot hold more designs."""
 MOST_PENDING = 64
@@ -171,7 +171,7 @@ class BoxSearch(Search):
 
     def _modelled(self, proposer: Proposer, seen: int, left: int) -> Array | None:
         """Steps 2 to 4."""
-        survey, spent = self.survey, seen / (seen + left)
+        survey, spent = self.survey, max(seen / (seen + left), seen % MOST_CALLS / MOST_CALLS)
         self._memory, self._ending = replace(self._memory, whole=survey.whole.logs), left <= LAST_DESIGNS
         descended = survey.leader in self._race.paused and not self.observations.varies.any()
         if self.finishes and 1 - spent <= (SHORT_FINISH if descended else FINISH):
