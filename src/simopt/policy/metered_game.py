@@ -15,7 +15,7 @@ from simopt.simulation.loop import Loop, Order, Protocol, simulate
 from simopt.simulation.meter import Meter
 
 SEARCH_SHARE = 0.9
-FLOOR = 1e-6
+FLOOR = 1e-4
 """A gap below this share of the start's is no better."""
 
 

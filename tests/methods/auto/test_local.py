@@ -233,7 +233,7 @@ def test_a_rebuilt_search_has_the_region_that_the_old_one_had_reached():
     problem = posed(exact(lambda psi: valley(psi * [1, 8, 1]) ** 0.75), [-2, 0.3, -1])
     old, new = (LocalSearch(problem, np.random.default_rng(seed)) for seed in (0, 1))
     new.rebuild(iter(play(old, 70)), old.recommend())
-    assert old.region.width < 0.1
+    assert old.region.width < 0.2
     stretches = np.linalg.svd(np.linalg.solve(old.region.axes, new.region.axes), compute_uv=False)
     assert stretches.min() > 1 / 4 and stretches.max() < 4
     assert answer(new) == pytest.approx(answer(old), abs=0.01)

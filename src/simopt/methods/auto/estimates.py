@@ -15,6 +15,8 @@ PRIOR_SAMPLES = 10
 """A design's variance is drawn toward its call's as if that rested on this many samples."""
 DOUBT = 2.5
 """Over √samples: about twice the sampling error in the logarithm of a design's spread."""
+LOG_SPREADS = (-1.0, 7.0)
+"""Limits on that logarithm against the call's. A cost that saturates has spreads that are zero in all but name."""
 WILD = 25.0
 """A sample is wild if it lies this many times the width of the middle 60% from the median: 42 normal deviations."""
 ENOUGH_SAMPLES = 5
@@ -113,7 +115,7 @@ def _relative_spreads(bulks: Array, counts: Array) -> Array:
         return np.ones(len(bulks))
     logs = np.log(np.where(bulks > 0, bulks, usual) / usual)
     logs = np.sign(logs) * np.maximum(np.abs(logs) - DOUBT / np.sqrt(counts), 0)
-    return np.exp(np.where(counts < ENOUGH_SAMPLES, np.maximum(logs, 0), logs))
+    return np.exp(np.clip(logs, np.where(counts < ENOUGH_SAMPLES, 0, LOG_SPREADS[0]), LOG_SPREADS[1]))
 
 
 def _shrunk(residuals: Array, freedom: int) -> Array:

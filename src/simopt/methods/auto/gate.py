@@ -42,6 +42,9 @@ NOISE_SHARE = 0.25
 GROWTH = 2.5
 """Under noise a design may get this many times the samples so far over the model's capacity, so that the designs
 which fit in the model hold all but e^-GROWTH of the samples."""
+PAIRED = 12
+"""Up to this many parameters, designs about a noisy optimum come in opposite pairs, which cancel the curvature from
+the slope. With more, new directions are worth more."""
 SAVING = 4
 """While the signal is clear, a design gets its even share of the samples divided by this."""
 CHECK_RATIO = 9
@@ -127,7 +130,9 @@ class AdaptiveGate:
         check_samples = (status.samples + left.samples) / CHECK_RATIO
         unsure = any(doubt > limit.spread**2 / check_samples / 4 for limit, doubt, _ in _noisy_limits(status))
         settled = unsure or self._needed(status) >= samples
-        return Decision(width, designs, samples, settled, not settled, 2 if unsure else BLOCK)
+        return Decision(
+            width, designs, samples, settled and (dimension <= PAIRED or unsure), not settled, 2 if unsure else BLOCK
+        )
 
     def _width(self, status: Status, share: float, samples: int) -> float:
         """``share`` is that of the budget's designs which a call takes."""

@@ -17,6 +17,7 @@ from simopt.methods.auto.ellipsoid import Ellipsoid
 from simopt.methods.auto.estimates import Mask
 from simopt.methods.auto.formula import Formula
 from simopt.methods.auto.kernel import Surface, Weights
+from simopt.methods.auto.noise import pooled
 from simopt.methods.auto.outliers import ABSURD, outliers
 from simopt.methods.auto.process import COLD_STEPS, Data, Process, near_rows, spread_of
 from simopt.problem import Array
@@ -115,13 +116,18 @@ class LimitFitter:
         ordinary = np.abs(values) < ABSURD
         ordinary |= not ordinary.any()
         sides = np.sign(values) * ~ordinary  # a sentinel only says on which side of the limit a design is
-        errors = self.archive.errors(rows, column + 1) * ordinary * ordinary[:, None]
+        errors, counts = (
+            self.archive.errors(rows, column + 1) * ordinary * ordinary[:, None],
+            self.archive["count"][rows],
+        )
+        near = near_rows(region.to_points(self.archive["design"][rows]), len(rows))
+        errors = pooled(errors, counts, self.archive["block"][rows], near)
         data = self._data(region, rows, values * ordinary, errors)
         process = self._process(
             data, spread_of(data.values[near_rows(data.points)], data.values), (column, "mean"), sides
         )
         nearest = np.argsort(np.abs(data.values) / process.scale + np.linalg.norm(data.points, axis=1))
-        nearest, counts = nearest[: max(4, len(rows) // 4)], self.archive["count"][rows]
+        nearest = nearest[: max(4, len(rows) // 4)]
         unexplained = np.mean((np.diag(errors) * counts)[nearest]) + _unseen_variance(process)
         whole = np.mean((self.archive["variance"][rows, column + 1] * ordinary)[nearest])
         whole = max(unexplained, whole) + self._explained_variance(process) * np.mean(counts[nearest] == 1)

@@ -13,7 +13,7 @@ from simopt.methods.auto.fidelity import CheapSimulators
 from simopt.methods.auto.gate import CHECK_RATIO, AdaptiveGate, Decision, Gate, Status
 from simopt.methods.auto.hindsight import Experience
 from simopt.methods.auto.inputs import InputPool
-from simopt.methods.auto.opening import narrowed
+from simopt.methods.auto.opening import FirstCall
 from simopt.methods.auto.prior import Prior
 from simopt.methods.auto.recovery import recovered
 from simopt.methods.auto.sampler import Sampler, free_directions, with_margin
@@ -30,8 +30,6 @@ NEIGHBOUR = 0.02
 """The distance, in radii, from a surprising design to the one that is to confirm it."""
 REFITS = 4
 """In a parallel run, how often the model is fitted while as many results arrive as there are designs pending."""
-REDRAWS = 4
-"""Attempts to replace designs that have been simulated already."""
 
 
 class LocalSearch(Search):
@@ -62,6 +60,8 @@ class LocalSearch(Search):
         self._best: Evaluation | None = None
         self._check_samples, self._settled = 2.0, 0
         self._pending: Sequence[Request] = ()
+        self._owed = 0
+        """How many of the pending requests have not been told since."""
         self.begin(self.start)
         self._placed, self._on_trial = bool(prior), bool(prior)
         if prior:
@@ -86,9 +86,9 @@ class LocalSearch(Search):
         if shape is not None:
             basis = basis @ np.linalg.cholesky(basis.T @ shape @ shape.T @ basis)
         region = replace(of_axes(centre, basis), width=width)
-        self.tracker = Tracker(self.archive, self.cheap, region, self.rng, self.without)
+        self.tracker = self._tracker(region)
         self._queue: deque[Request] = deque()
-        self._first_call: dict[Request, Evaluation | None] = {}
+        self._first_call: FirstCall | None = None
         self._decision: Decision | None = None
         self._unfitted, self._placed = 0, True
 
@@ -101,31 +101,30 @@ class LocalSearch(Search):
         return self.tracker.status
 
     def ask(self, left: Allowance) -> list[Request] | None:
-        self._pending = ()
+        self._pending, self._owed = (), 0
         self._queue.clear()
         return self._call(left)
 
     def ask_ahead(self, left: Allowance, pending: Sequence[Request], count: int) -> list[Request] | None:
         requests: list[Request] = []
-        self._pending = pending
+        self._pending, self._owed, converged = pending, len(pending), False
         if self._unfitted and not pending:
             self._refit()
-        while len(requests) < count and left.samples >= 1 and left.designs:
-            if not self._queue:
-                if (call := self._call(left)) is None:
-                    return requests or ([] if pending else None)
-                self._queue.extend(call)
-                if not call:
-                    self.tell([])
-                    continue
-            request = self._queue.popleft()
-            cost = int(np.ceil(len(request.x) * self.problem.cost_at(request.fidelity)))
-            if cost <= left.samples:
-                requests.append(request)
-                left = Allowance(left.samples - cost, left.designs - (not request.fidelity))
-                self._pending = [*pending, *requests] if not self._queue else self._pending
-        self._pending = [*pending, *requests]
-        return requests
+        while len(requests) < count and left.samples >= 1 and left.designs and not converged:
+            if self._queue:
+                request = self._queue.popleft()
+                cost = int(np.ceil(len(request.x) * self.problem.cost_at(request.fidelity)))
+                if cost <= left.samples:
+                    requests.append(request)
+                    left = Allowance(left.samples - cost, left.designs - (not request.fidelity))
+                continue
+            self._pending = [*pending, *requests]
+            converged = (call := self._call(left)) is None
+            self._queue.extend(call or ())
+            if call == []:
+                self.tell([])
+        self._pending, self._owed = [*pending, *requests], len(pending) + len(requests)
+        return None if converged and not self._owed else requests
 
     def _call(self, left: Allowance) -> list[Request] | None:
         if self.tracker.converged:
@@ -148,8 +147,8 @@ class LocalSearch(Search):
             for part in np.array_split(designs, -(-len(designs) // decision.group))
             for request in self.requests(part, samples, common="common" not in self.without)
         ]
-        if fresh and (self._opening or self._on_trial):
-            self._first_call = dict.fromkeys(requests)
+        if fresh and self._first_call is None and (self._opening or self._on_trial):
+            self._first_call = FirstCall(region, requests)
         spent = samples * len(designs)
         count, samples = self.cheap.call(spent, left.samples - spent, self.archive.noisy or samples > 1)
         if count:
@@ -157,44 +156,34 @@ class LocalSearch(Search):
             requests += [replace(request, fidelity=self.cheap.fidelity) for request in cheap]
         return requests
 
-    def _designs(self, region: Ellipsoid, count: int, decision: Decision, fresh: bool) -> Array:
-        """The designs that must be in the call, and drawn ones. A simulator without noise gets none twice."""
+    def _wanted(self, region: Ellipsoid, decision: Decision) -> list[tuple[Array, bool]]:
+        """The designs that lead a new call, each with whether it is worth simulating a second time."""
         archive, model = self.archive, self.status.model
-        waiting = {request.design.tobytes() for request in self._pending}
-        designs: list[Array] = []
-
-        def take(candidates: Sequence[Array] | Array, again: bool = False) -> None:
-            for design in candidates:
-                known = design.tobytes() in waiting or archive.has(design)
-                twice = any(np.array_equal(design, other) for other in designs)
-                if len(designs) < count and not twice and (again or not (known and archive.quiet)):
-                    designs.append(design)
-
-        if fresh and decision.centred:
-            take([region.centre], again=bool(self._opening) and not archive.quiet)
-        if fresh and self._on_trial:
-            take([self.start], again=True)
-        if fresh and model is not None:
+        wanted = [(region.centre, not archive.quiet)] * decision.centred + [(self.start, True)] * self._on_trial
+        if model is not None:
             nudge = NEIGHBOUR * region.axes @ self.rng.normal(size=region.dimension) / np.sqrt(region.dimension)
-            take([self.space.snap(design + nudge) for design in model.doubtful])
-            take(model.barred, again=True)
+            wanted += [(self.space.snap(design + nudge), False) for design in model.doubtful]
+            wanted += [(design, True) for design in model.barred]
             if not (archive.noisy or archive.quiet):  # a repeat tells which
-                take(model.designs[-1:][self.space.valid(model.designs[-1:])], again=True)
-        if self.status.lost and region.width >= np.sqrt(region.dimension):
-            anywhere = np.where(region.extents > 0, self.space.sample(count, self.rng), region.centre)
-            take(self.space.snap(anywhere))
-        for attempt in range(REDRAWS):
-            if len(designs) < count:
-                wider = replace(region, width=region.width * (1 + attempt / 2))
-                take(self.sampler.draw(wider, count - len(designs), decision.paired and not attempt))
-        if not designs and self.space.discrete.any():
-            neighbours = self.space.neighbours(region.centre)
-            take(
-                neighbours[
-                    self.space.valid(neighbours) & (neighbours == region.centre)[:, region.extents == 0].all(axis=1)
-                ]
-            )
-        return np.array(designs)
+                wanted.append((model.designs[-1], True))
+        return [(design, again) for design, again in wanted if self.space.contains(design)]
+
+    def _designs(self, region: Ellipsoid, count: int, decision: Decision, fresh: bool) -> Array:
+        """The wanted designs, and drawn ones. A simulator without noise gets none twice for nothing."""
+        archive, designs = self.archive, dict[bytes, Array]()
+        waiting = {request.design.tobytes() for request in self._pending if not request.fidelity}
+
+        def take(design: Array, again: bool) -> None:
+            if again or not (design.tobytes() in waiting or archive.has(design)):
+                designs.setdefault(design.tobytes(), design)
+
+        for design, again in self._wanted(region, decision) if fresh else ():
+            take(design, again)
+        anywhere = self.status.lost and region.width >= np.sqrt(region.dimension)
+        draws = self.sampler.candidates(region, lambda: count - len(designs), decision.paired, anywhere)
+        while len(designs) < count and (design := next(draws, None)) is not None:
+            take(design, not archive.quiet)
+        return np.array(list(designs.values())[:count])
 
     def tell(self, evaluations: Sequence[Evaluation]) -> None:
         if not evaluations:
@@ -202,50 +191,41 @@ class LocalSearch(Search):
             return
         first = len(self.archive)
         self._store(evaluations)
-        self._unfitted += len(evaluations)
         self.tracker.count(first)
-        for request in self._first_call:
-            for e in evaluations:
-                if (e.seed, e.fidelity) == (request.seed, 0) and np.array_equal(e.design, request.design):
-                    self._first_call[request] = e
-        batch = self._decision.designs if self._decision else 1
-        if not self._pending or self._unfitted >= max(batch, len(self._pending) / REFITS):
+        self._unfitted, self._owed = self._unfitted + len(evaluations), max(0, self._owed - len(evaluations))
+        if self._first_call is not None:
+            self._first_call.hear(evaluations)
+        if not self._owed:
+            self._pending = ()
+        if not self._owed or self._unfitted >= max(
+            self._decision.designs if self._decision else 1, self._owed / REFITS
+        ):
             self._refit()
 
     def _refit(self) -> None:
-        awaited = self._settle(set())
-        waiting = any(e is None and request.seed in awaited for request, e in self._first_call.items())
-        fresh = self._unfitted / (self._unfitted + len(self._pending))
-        if self._first_call and not waiting and self._judge_first_call():
-            return
-        self._unfitted, self._decision = 0, None
         self._queue.clear()
+        awaited, fresh = self._settle(set()), self._unfitted / (self._unfitted + self._owed)
+        self._unfitted, self._decision = 0, None
+        if self._first_call is not None and self._first_call.is_complete(awaited):
+            call, self._first_call = self._first_call, None
+            if self._begins_again(call):
+                return
         self.tracker.refit(self._check_samples, fresh)
 
-    def _judge_first_call(self) -> bool:
-        """Begin again if it shows that the prior misleads, or that the region is far too wide. Returns whether."""
-        call, self._first_call = [e for e in self._first_call.values() if e and (e.failures or not e.failed)], {}
-        region, attempt, self._opening = self.region, self._opening, 0
+    def _begins_again(self, call: FirstCall) -> bool:
+        """Begin again if the call shows that the prior misleads, or that the region is far too wide."""
+        attempt, self._opening = self._opening, 0
         if self._on_trial:
-            self._on_trial = False
-            if (best := best_of(call)) is None or np.array_equal(best.design, self.start):
+            self._on_trial, best = False, best_of(call.evaluations)
+            if misleads := best is None or np.array_equal(best.design, self.start):
                 self.begin(self.start)
-                return True
-            return False
-        values, violations = [np.inf if e.failed else e.value for e in call], [e.violation for e in call]
-        if not (call and np.array_equal(call[0].design, region.centre)):
-            if not self.archive.has(region.centre):
-                return False
-            row = self.archive.first_at(region.centre)
-            known = self.archive["value"][row] if self.archive["count"][row] else np.full(2, np.inf)
-            values, violations = [known[0], *values], [np.maximum(known[1:], 0).sum(), *violations]
-        smaller = narrowed(region, self.space, np.array(values), np.array(violations), first=attempt == 1)
-        if smaller is None:
-            return False
-        self.tracker = Tracker(self.archive, self.cheap, smaller, self.rng, self.without)
-        self._opening, self._unfitted, self._decision = attempt + 1, 0, None
-        self._queue.clear()
-        return True
+            return misleads
+        if (smaller := call.narrowed(self.archive, first=attempt == 1)) is not None:
+            self.tracker, self._opening = self._tracker(smaller), attempt + 1
+        return smaller is not None
+
+    def _tracker(self, region: Ellipsoid) -> Tracker:
+        return Tracker(self.archive, self.cheap, region, self.rng, self.without)
 
     def _store(self, evaluations: Sequence[Evaluation]) -> None:
         self.archive.add(e for e in evaluations if not e.fidelity)
@@ -285,9 +265,10 @@ class LocalSearch(Search):
         self.begin(recommended)
         region = recovered(self.archive, first, self.region, self.rng, "shape" not in self.without)
         if region is not None:
-            self.tracker, self._opening = Tracker(self.archive, self.cheap, region, self.rng, self.without), 0
+            self.tracker, self._opening = self._tracker(region), 0
             self.tracker.count(first)
-            self.tracker.refit(max(2.0, self.archive.samples / CHECK_RATIO), fresh=1.0)
+            self._check_samples = max(2.0, self.archive.samples / CHECK_RATIO)
+            self.tracker.refit(self._check_samples, fresh=1.0)
 
     def recommend(self) -> Array:
         return self.start if self._on_trial else self.tracker.answer

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from simopt.methods.auto.archive import Rows
 from simopt.methods.auto.process import Process
 from simopt.problem import Array
 
@@ -11,7 +12,8 @@ RADII = np.array([0.35, 0.6, 1.0, 1.6])
 """The widths that are compared, as multiples of the present one."""
 PROBE = 0.25
 """The slope that the search needs is that between points this many radii on either side of its centre."""
-GROWS = 1
+POOLED_SHARE = 0.7
+"""Where errors are pooled, the share of each value's that is that of all the designs together."""
 DIRECTIONS = 6
 STIFFNESS = 0.05
 """Added to the variance of the log radii in the regression for ``Noise.power``, which draws that toward zero."""
@@ -71,8 +73,24 @@ def noise_of(process: Process, blocks: Array, noisy: bool) -> Noise:
         heights = data.excess[rows] ** 2
         low, _, high = np.array_split(np.argsort(heights), 3)
         rise = np.median(spreads[high]) / np.median(spreads[low]) - 1
-        growth, typical = GROWS * max(rise, 0) / (np.median(heights[high]) or np.inf), float(np.median(heights))
+        growth, typical = max(rise, 0) / (np.median(heights[high]) or np.inf), float(np.median(heights))
     return Noise(total, (power * measured + 2 * tilt) / total if total else 0.0, roughness, growth, typical)
+
+
+def pooled(errors: Array, counts: Array, blocks: Array, near: Rows, slopes: Array | float = 1.0) -> Array:
+    """Measured errors, drawn toward those of the ``near`` rows together, since a call may seem exact by chance.
+
+    One sample's error, times the warp's ``slopes``, is taken to be the same at all designs.
+    """
+    sizes, same, near = 1 / (slopes * np.sqrt(counts)), blocks == blocks[:, None], near[counts[near] > 1]
+    standard = (errors / sizes / sizes[:, None])[np.ix_(near, near)]
+    pairs = (same & ~np.eye(len(same), dtype=bool))[np.ix_(near, near)]
+    if not (pairs.any() and (variance := np.diag(standard).mean())):
+        return errors
+    halves = (np.diag(standard) + np.diag(standard)[:, None]) / 2 - standard
+    own, sizes = float(np.clip(halves[pairs].mean(), 0, variance)), sizes * (counts > 1)
+    together = (own * np.eye(len(same)) + (variance - own) * same) * sizes * sizes[:, None]
+    return POOLED_SHARE * together + (1 - POOLED_SHARE) * errors
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ import numpy as np
 from simopt.methods.auto.archive import Archive, Rows
 from simopt.methods.auto.ellipsoid import Ellipsoid
 from simopt.methods.auto.kernel import Surface
+from simopt.methods.auto.noise import pooled
 from simopt.methods.auto.outliers import depends_on_design, outliers
-from simopt.methods.auto.process import COLD_STEPS, Data, Process, near_rows, spread_of
+from simopt.methods.auto.process import COLD_STEPS, PRIORS, SAMPLING_ERRORS, Data, Process, near_rows, spread_of
 from simopt.methods.auto.warp import Warp, likeliest, stabilising
 from simopt.problem import Array
 
@@ -18,10 +19,16 @@ LUCK = 4.0
 """Standard deviations by which noise may have moved a value."""
 VALUE_RANGE = 1e7
 """In spreads from the median. Further values are brought in, so that the others keep their digits."""
+NOISY_PRIORS = PRIORS | {"linear": (0.0, 0.5), "quadratic": (-1.0, 0.7)}
+"""The region is centred on the model's own minimum and shaped by its curvature. Under noise, free weights would
+take that as evidence that there is no slope and no other curvature, and the search would stall."""
+TREND_PRIORS = {
+    name: (mean if name in ("trend", "length", *SAMPLING_ERRORS) else mean - 5, spread)
+    for name, (mean, spread) in PRIORS.items()
+}
+"""Beside a cheaper model, the function's own parts are expected to be about a tenth of their usual size."""
 SPIKE = 6.0
 """A sample this many standard deviations from its design's mean shows that there are rare events."""
-POOLED_SHARE = 0.7
-"""With rare events, this share of each value's error is that of all the designs together."""
 
 
 @dataclass(frozen=True)
@@ -44,12 +51,16 @@ def fit_objective(
     """Starting from the fit ``before``. ``trend`` is a cheaper simulator's process in the same region."""
     points, raw, counts = region.to_points(archive["design"][rows]), archive["value"][rows, 0], archive["count"][rows]
     errors, near = archive.errors(rows, 0), near_rows(points)
-    linked = stabilising(_low(raw), raw, np.sqrt(np.diag(errors) * counts)) if warps else None
+    rare, whole = _has_rare_events(archive, rows), ~archive["trimmed"][rows].any(axis=1)
+    spreads = np.diag(errors) * counts if rare else archive["variance"][rows, 0] * whole
+    linked = (
+        stabilising(_low(raw), raw, np.sqrt(spreads)) if warps and archive.problem.objective.level is None else None
+    )
     warp = linked or Warp(_low(raw), 0.0 if before is None else before.warp.bend)
     expected = raw if linked or before is None else _expected(archive, rows, before, np.diag(errors))
     values, (heights, slopes) = warp(raw)[0], warp(expected)
-    if _has_rare_events(archive, rows):
-        errors = _pooled(errors, 1 / (slopes * np.sqrt(counts)), archive["block"][rows], near_rows(points, len(rows)))
+    if rare:
+        errors = pooled(errors, counts, archive["block"][rows], near_rows(points, len(rows)), slopes)
     scale = spread_of(_within_seeds(values[near], archive["seed"][rows][near] * archive.noisy), values)
     bounds = np.median(values) + np.array([-1, 1]) * VALUE_RANGE * (scale + np.sqrt(np.median(np.diag(errors))))
     values, heights = np.clip(values, *bounds), np.clip(heights, *bounds)
@@ -64,7 +75,8 @@ def fit_objective(
         region.frame,
         trend,
     )
-    process = Process(data, scale, None if before is None else before.process.weights_at(scale), steps=0)
+    priors = TREND_PRIORS if trend is not None else NOISY_PRIORS if archive.noisy else PRIORS
+    process = Process(data, scale, None if before is None else before.process.weights_at(scale), 0, priors)
     stretch = slopes if warp.bend else None
     if warp.bend:
         process.condition(values, 0.0, stretch)
@@ -111,22 +123,6 @@ def _has_rare_events(archive: Archive, rows: Rows) -> bool:
     spiked = np.maximum(high - values, values - low) ** 2 > SPIKE**2 * archive["variance"][rows, 0]
     counted = (high > low) & (archive["count"][rows] > SPIKE**2) & ~archive["trimmed"][rows].any(axis=1)
     return bool((spiked & counted).any() or not archive.trims.all())
-
-
-def _pooled(errors: Array, sizes: Array, blocks: Array, near: Rows) -> Array:
-    """The errors, drawn toward those of the ``near`` rows together, since a call that saw no event seems exact.
-
-    Apart from chance, the errors are taken to be in proportion to ``sizes``.
-    """
-    same = blocks == blocks[:, None]
-    standard = (errors / sizes / sizes[:, None])[np.ix_(near, near)]
-    variance, pairs = np.diag(standard).mean(), (same & ~np.eye(len(same), dtype=bool))[np.ix_(near, near)]
-    if not (pairs.any() and variance):
-        return errors
-    halves = (np.diag(standard) + np.diag(standard)[:, None]) / 2 - standard
-    own = float(np.clip(halves[pairs].mean(), 0, variance))
-    pooled = (own * np.eye(len(same)) + (variance - own) * same) * sizes * sizes[:, None]
-    return POOLED_SHARE * pooled + (1 - POOLED_SHARE) * errors
 
 
 def _within_seeds(values: Array, seeds: Array) -> Array:

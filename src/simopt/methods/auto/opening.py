@@ -1,9 +1,13 @@
-"""Finding the scale of a problem whose bounds are far too wide."""
+"""Judging a search's first call: the bounds may be far too wide, or a prior may mislead."""
+
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from simopt.methods.auto.archive import Archive
 from simopt.methods.auto.ellipsoid import Ellipsoid, of_axes
 from simopt.problem import Array, Space
+from simopt.simulation.records import Evaluation, Request
 
 TOO_WIDE = 0.2
 """The region is too wide if the optimum seems to lie within this many radii of the start."""
@@ -13,6 +17,39 @@ REAL_GAIN = 0.02
 """A design has beaten the start if it gains this share of what the typical one loses."""
 SMALL_START = 0.02
 """A start whose size is below this many search units suggests that its bounds say nothing of its scale."""
+
+
+class FirstCall:
+    """Collects the evaluations of a call in ``region``, which may come in any order."""
+
+    def __init__(self, region: Ellipsoid, requests: Sequence[Request]) -> None:
+        self.region = region
+        self._found: dict[Request, Evaluation | None] = dict.fromkeys(requests)
+
+    def hear(self, evaluations: Sequence[Evaluation]) -> None:
+        for request in self._found:
+            for e in evaluations:
+                if (e.seed, e.fidelity) == (request.seed, 0) and np.array_equal(e.design, request.design):
+                    self._found[request] = e
+
+    def is_complete(self, awaited: Collection[int]) -> bool:
+        """Whether all are in that can still come, given the seeds that are ``awaited``."""
+        return not any(e is None and request.seed in awaited for request, e in self._found.items())
+
+    @property
+    def evaluations(self) -> list[Evaluation]:
+        return [e for e in self._found.values() if e is not None and (e.failures or not e.failed)]
+
+    def narrowed(self, archive: Archive, first: bool) -> Ellipsoid | None:
+        """As the function of that name. A centre that was not simulated again is looked up in the ``archive``."""
+        call, centre = self.evaluations, self.region.centre
+        values, violations = [np.inf if e.failed else e.value for e in call], [e.violation for e in call]
+        if not (call and np.array_equal(call[0].design, centre)):
+            if not (archive.has(centre) and archive["count"][row := archive.first_at(centre)]):
+                return None
+            known = archive["value"][row]
+            values, violations = [known[0], *values], [np.maximum(known[1:], 0).sum(), *violations]
+        return narrowed(self.region, archive.problem.space, np.array(values), np.array(violations), first)
 
 
 def narrowed(region: Ellipsoid, space: Space, values: Array, violations: Array, first: bool) -> Ellipsoid | None:

@@ -8,6 +8,9 @@ import numpy as np
 from simopt.methods.auto.hindsight import Experience, Hindsight
 from simopt.problem import Array
 
+NEAREST = 0.25
+"""The share of a run's designs, those nearest to its optimum, that shows the region in which it ended."""
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -30,8 +33,8 @@ class Prior:
         centre = optima.mean(axis=0)
         offsets = np.linalg.solve(shape, (optima - centre).T)
         spread = float(np.sqrt(np.sum(offsets**2) / max(1, len(optima) - 1)))
-        lately = np.vstack([(e.designs - e.best)[-max(8, len(e.values) // 6) :] for e in experiences])
-        ended = float(np.median(np.linalg.norm(np.linalg.solve(shape, lately.T), axis=0)))
+        distances = [np.linalg.norm(np.linalg.solve(shape, (e.designs - e.best).T), axis=0) for e in experiences]
+        ended = float(np.median([np.quantile(each, NEAREST) for each in distances]))
         return cls(centre, shape, max(spread, ended) if spread else None)
 
 

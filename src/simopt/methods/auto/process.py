@@ -10,7 +10,8 @@ from scipy.linalg import lapack
 from simopt.methods.auto.kernel import LEVEL, Expansion, Kernel, Surface, Weights, matern
 from simopt.problem import Array
 
-PRIORS = {
+Priors = dict[str, tuple[float, float]]
+PRIORS: Priors = {
     # The parts of the function, which ``Kernel`` describes. Higher orders need more evidence.
     "smooth": (-1.0, 4.0),
     "linear": (0.0, 3.0),
@@ -34,8 +35,6 @@ PRIORS = {
 """The mean and standard deviation of the normal prior on the logarithm of each weight."""
 SAMPLING_ERRORS = ("measured", "noise", "offset", "tilt", "inputs")
 """The parts that come from sampling. A warp of the values stretches them, and a change of region leaves them."""
-BESIDE_TREND = 5.0
-"""By how much the log variance of each other part of the function is expected to be lower, where there is a trend."""
 LOG_RANGE = (-24.0, 14.0)
 """Keeps the covariance matrix within what double precision can factorise."""
 LOG_LENGTH_RANGE = (-2.0, 4.0)
@@ -77,7 +76,9 @@ class Process:
     maximum likelihood, and the steps use the average information matrix (Gilmour, Thompson and Cullis 1995).
     """
 
-    def __init__(self, data: Data, scale: float, start: Weights | None = None, steps: int = 3) -> None:
+    def __init__(
+        self, data: Data, scale: float, start: Weights | None = None, steps: int = 3, priors: Priors = PRIORS
+    ) -> None:
         self.data, self.points, self.scale = data, data.points, scale
         self.shift = float(np.quantile(data.values, 0.25))
         self.kernel = Kernel(data.points, data.frame, data.trend)
@@ -97,10 +98,7 @@ class Process:
             self._parts |= {"offset": data.together, "tilt": data.together * self._parts["linear"]}
         if data.controls is not None and data.controls.any():
             self._parts["inputs"] = data.controls @ data.controls.T
-        self._priors = {name: PRIORS[name] for name in ("smooth", *self._parts, "length")}
-        if data.trend is not None:
-            own = set(self._priors) - {"trend", "length", *SAMPLING_ERRORS}
-            self._priors |= {name: (PRIORS[name][0] - BESIDE_TREND, PRIORS[name][1]) for name in own}
+        self._priors = {name: priors[name] for name in ("smooth", *self._parts, "length")}
         known = start if start and ("trend" in start) == (data.trend is not None) else {}
         self.weights: Weights = {name: known.get(name, math.exp(mean)) for name, (mean, _) in self._priors.items()}
         self._sum_parts()

@@ -1,5 +1,8 @@
 """Placing a call's designs in the region."""
 
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
 import numpy as np
 
 from simopt.methods.auto.ellipsoid import Ellipsoid
@@ -8,6 +11,8 @@ from simopt.problem import Array, Space
 
 FEW_DIMENSIONS = 3
 """Up to here a basis is so short that its opposite always follows it."""
+REDRAWS = 4
+"""Attempts to replace designs that have been simulated already."""
 SAMPLE_ROOM = 0.7
 """The share of the way from the centre to a bound that a design may go."""
 NEXT_TO = 0.1
@@ -24,6 +29,22 @@ class Sampler:
     def __init__(self, space: Space, rng: np.random.Generator) -> None:
         self.space, self.rng = space, rng
         self._directions: Array = np.empty((0, 0))
+
+    def candidates(
+        self, region: Ellipsoid, missing: Callable[[], int], paired: bool, anywhere: bool
+    ) -> Iterator[Array]:
+        """Valid designs for a call that may refuse some, each time as many as are ``missing`` and from further out.
+
+        With ``anywhere`` they first come from the whole box. The last are the centre's neighbours on the levels.
+        """
+        space, moved = self.space, region.extents > 0
+        if anywhere:
+            yield from space.snap(np.where(moved, space.sample(missing(), self.rng), region.centre))
+        for attempt in range(REDRAWS):
+            wider = replace(region, width=region.width * (1 + attempt / 2)) if attempt else region
+            yield from self.draw(wider, missing(), paired and not attempt)
+        neighbours = space.neighbours(region.centre)
+        yield from neighbours[space.valid(neighbours) & (neighbours == region.centre)[:, ~moved].all(axis=1)]
 
     def draw(self, region: Ellipsoid, count: int, paired: bool) -> Array:
         """``count`` valid designs about a radius from the centre; if ``paired``, each next to its mirror image."""

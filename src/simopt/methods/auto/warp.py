@@ -60,10 +60,11 @@ def stabilising(anchor: float, values: Array, deviations: Array) -> Warp | None:
     if len(values) < LEAST_LINKED:
         return None
     heights, lowest = np.maximum(values - anchor, 0), np.argsort(values)[: len(values) // 3]
-    ratios = deviations / np.sqrt(np.mean(deviations[lowest] ** 2))
+    ratios = deviations / max(np.median(deviations[lowest]), 1e-9 * deviations.max())
     # The deviation is taken as 1 + bend·height times that at the anchor.
     bend = float(np.sum((ratios - 1) * (heights > 0)) / (heights.sum() or np.inf))
-    return Warp(anchor, bend) if bend * heights.max() > LINKED and ratios.max() > 1 + LINKED else None
+    bend = min(bend, SHARPEST[0] / (float(np.median(heights)) or np.inf))
+    return Warp(anchor, bend) if bend * heights.max() > LINKED and np.sort(ratios)[-2] > 1 + LINKED else None
 
 
 def likeliest(process: Process, values: Array, expected: Array, trusted: Mask, now: Warp) -> Warp:
