@@ -62,7 +62,10 @@ class Descent:
         self.space, self.archive, self.centre, self.radius = space, archive, centre, radius
         self.answer, self.value, self.misfit, self.potential = centre, np.inf, np.inf, np.inf
         self.model: Model | None = None
-        self._region = Region(space, centre, radius)
+        self.hurried = False
+        """Whether the budget ends too soon for a better model to pay."""
+        self._region, self._reduction = Region(space, centre, radius), 0.0
+        self._next: Array | None = None
         self._values: list[float] = []
         """``value`` after each of its own designs."""
         self._steps: dict[bytes, Step] = {}
@@ -149,6 +152,11 @@ class Descent:
             return None
         return separating_plane(np.array([p.design for p in near]), np.array([p.design for p in failing]))
 
+    @property
+    def guess(self) -> Array | None:
+        """The model's minimum, if it is new and promises a gain."""
+        return self._next if self._reduction > ROUNDING * self.value else None
+
     def stalled(self, threshold: float) -> bool:
         """Whether its last designs have gained less than ``threshold``, and the model sees no more to gain either."""
         values, simplex = self._values, self.space.dimension + 1
@@ -186,7 +194,7 @@ class Descent:
 
     def _step(self, model: Model, pending: Sequence[Array]) -> Array | None:
         """The model's minimum, if it promises enough. Where a trusted model promises nothing, the region shrinks."""
-        eager = self._trusted and not self.archive.noisy
+        eager = (self._trusted or self.hurried) and not self.archive.noisy
         least = max(0 if eager else TRUST * self._information.regret, ROUNDING * self.value)
         if self._next is not None and self._reduction > least and key(self._next) not in map(key, pending):
             before = float(model.loss(self.centre[None])[0]) if self.archive.noisy else self.value

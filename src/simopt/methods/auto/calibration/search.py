@@ -31,6 +31,8 @@ RESTART_COST = 3
 """A restart needs this many times the designs of a linear model."""
 FINISH_SHARE, NOISY_FINISH_SHARE = 0.15, 0.5
 """The share of the budget that is kept for the best valley."""
+LAST_DESIGNS = 2
+"""Without noise, these are all steps."""
 SAME_VALLEY = 0.3
 """A descent that comes this near to where a better one ended is given up."""
 SPREAD_AMONG = 10
@@ -125,6 +127,8 @@ class CalibrationSearch(Search):
     def recommend(self) -> Array:
         if self._archive.noisy:
             return (self._best.answer if self._descents else self.start).copy()
+        if self._descents and self._best.hurried and (guess := self._best.guess) is not None:
+            return guess.copy()  # the run simulates it, and keeps the better of it and the best before
         ranked = sorted((point for point in self._archive.points if point.works), key=lambda point: point.loss)
         return next((point.design for point in ranked if self.space.contains(point.design)), self.start).copy()
 
@@ -181,6 +185,7 @@ class CalibrationSearch(Search):
     def _advance(self, room: int, pending: list[Array]) -> bool:
         """Move on to another descent if it is time to. False when the search has converged."""
         current, best, noisy = self._current, self._best, self._archive.noisy
+        best.hurried = room <= LAST_DESIGNS
         if np.isinf(self._opening):
             self._opening = next((point.loss for point in self._archive.points if point.works), np.inf)
         if best.value <= EXACT * self._opening < np.inf:
