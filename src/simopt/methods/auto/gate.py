@@ -81,6 +81,7 @@ class Status:
         ratio: The share of its predicted reduction that the step before turned out to have, from -1 to 1.
         fresh: The share of the designs that are new to the model, among those and the pending ones.
         lost: Whether nothing nearby shows a way: all has failed, is level, or breaks a constraint alike.
+        rejected: Whether the step before backfired, and was taken back.
     """
 
     region: Ellipsoid
@@ -92,6 +93,7 @@ class Status:
     ratio: float = 1.0
     fresh: float = 1.0
     lost: bool = False
+    rejected: bool = False
 
     @property
     def clarity(self) -> float:
@@ -125,7 +127,7 @@ class AdaptiveGate:
         samples = self._samples(status, left)
         width = self._width(status, designs / planned, samples)
         if step is None or step.length >= STEADY_STEP or status.forecast is None:
-            return Decision(width, designs, samples, paired=status.model is None)
+            return Decision(width, designs, samples)
         # Common random numbers sharpen differences, but a limit needs its level, which only new ones tell.
         check_samples = (status.samples + left.samples) / CHECK_RATIO
         unsure = any(doubt > limit.spread**2 / check_samples / 4 for limit, doubt, _ in _noisy_limits(status))
@@ -142,6 +144,8 @@ class AdaptiveGate:
             return min(WIDENING * region.width, MAX_AXIS * widest)
         if model is None or step is None:
             return region.width
+        if status.rejected:
+            return region.width * math.exp(-MOST_SHRINKAGE)
         wish = math.log(max(step.length, 1e-3) / STEADY_STEP) + min(status.ratio - GOOD_RATIO, 0)
         shrinkage = float(np.clip(PACE * share, LEAST_SHRINKAGE, MOST_SHRINKAGE))
         change = float(np.clip(WIDTH_RATE * wish, -shrinkage, MOST_GROWTH))

@@ -133,7 +133,7 @@ class LocalSearch(Search):
         if fresh := self._decision is None:
             if (decision := self.gate.decide(self.status, self.cheap.real_share(left))) is None:
                 return []
-            self._decision = decision
+            self._decision = replace(decision, paired=True) if self._opening else decision
             self.tracker.move(decision.width)
         decision, region = self._decision, with_margin(self.region, self.space)
         assert decision is not None

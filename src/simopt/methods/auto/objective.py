@@ -15,13 +15,16 @@ from simopt.problem import Array
 
 LEAST_TO_WARP = 8
 """Designs."""
+FEW_ROWS = 60
+"""With fewer designs a call changes the weights much and a fit costs little, so it takes two Newton steps."""
 LUCK = 4.0
 """Standard deviations by which noise may have moved a value."""
 VALUE_RANGE = 1e7
 """In spreads from the median. Further values are brought in, so that the others keep their digits."""
+QUIET_PRIORS = PRIORS | {"linear": (0.0, 1.0), "quadratic": (-1.0, 1.5)}
 NOISY_PRIORS = PRIORS | {"linear": (0.0, 0.5), "quadratic": (-1.0, 0.7)}
-"""The region is centred on the model's own minimum and shaped by its curvature. Under noise, free weights would
-take that as evidence that there is no slope and no other curvature, and the search would stall."""
+"""The region is centred on the model's own minimum and shaped by its curvature. Free weights would take
+that as evidence that there is no slope and no other curvature, and the search would stall, most of all under noise."""
 TREND_PRIORS = {
     name: (mean if name in ("trend", "length", *SAMPLING_ERRORS) else mean - 5, spread)
     for name, (mean, spread) in PRIORS.items()
@@ -75,7 +78,7 @@ def fit_objective(
         region.frame,
         trend,
     )
-    priors = TREND_PRIORS if trend is not None else NOISY_PRIORS if archive.noisy else PRIORS
+    priors = TREND_PRIORS if trend is not None else NOISY_PRIORS if archive.noisy else QUIET_PRIORS
     process = Process(data, scale, None if before is None else before.process.weights_at(scale), 0, priors)
     stretch = slopes if warp.bend else None
     if warp.bend:
@@ -83,7 +86,7 @@ def fit_objective(
     if (misses := outliers(process, archive.trims | (not archive.noisy))).any():
         process.condition(values - misses, misses**2, stretch)
     cold = before is None or (trend is None) != (before.process.data.trend is None)
-    process.improve(COLD_STEPS if cold else 1)
+    process.improve(COLD_STEPS if cold else 1 + (len(rows) < FEW_ROWS))
     if warps and not linked and len(rows) >= LEAST_TO_WARP and np.ptp(raw):
         raw, expected = np.clip([raw, expected], *warp.inverse(bounds))
         warp = likeliest(process, raw, expected, misses == 0, warp)

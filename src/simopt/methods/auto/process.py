@@ -37,7 +37,8 @@ SAMPLING_ERRORS = ("measured", "noise", "offset", "tilt", "inputs")
 """The parts that come from sampling. A warp of the values stretches them, and a change of region leaves them."""
 LOG_RANGE = (-24.0, 14.0)
 """Keeps the covariance matrix within what double precision can factorise."""
-LOG_LENGTH_RANGE = (-2.0, 4.0)
+LOG_RANGES = {"length": (-2.0, 4.0), "relative": (LOG_RANGE[0], -2.5), "measured": (-3.0, 1.0)}
+"""Errors may not grow so far that a very bad value could be explained away."""
 LONGEST_NEWTON_STEP = 2.0
 COLD_STEPS = 6
 """Newton steps for weights that start from their priors."""
@@ -167,8 +168,8 @@ class Process:
         information = pushes @ lapack.dpotrs(self._factor, pushes.T, lower=True)[0] / 2
         damping = spreads**-2 + np.abs(gradient) / LONGEST_NEWTON_STEP
         change = np.linalg.solve(information + np.diag(damping), gradient)
-        logs = np.clip(logs + np.clip(change, -LONGEST_NEWTON_STEP, LONGEST_NEWTON_STEP), *LOG_RANGE)
-        logs[-1] = np.clip(logs[-1], *LOG_LENGTH_RANGE)
+        ranges = np.array([LOG_RANGES.get(name, LOG_RANGE) for name in derivatives]).T
+        logs = np.clip(logs + np.clip(change, -LONGEST_NEWTON_STEP, LONGEST_NEWTON_STEP), *ranges)
         self.weights = dict(zip(derivatives, np.exp(logs).tolist(), strict=True))
 
     def weights_at(self, scale: float) -> Weights:

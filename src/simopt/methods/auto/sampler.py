@@ -71,7 +71,11 @@ class Sampler:
     def _on_levels(self, region: Ellipsoid, points: Array) -> Array:
         """Rounded designs, in which the continuous parameters follow the rounding as the region's shape ties them."""
         designs, levelled = region.to_designs(points), self.space.discrete & (region.extents > 0)
-        designs = np.clip(designs, *inner_bounds(self.space, region.centre, region.extents, SAMPLE_ROOM))
+        low, high = inner_bounds(self.space, region.centre, region.extents, SAMPLE_ROOM)
+        for design in designs:  # clipping alone would throw a design far out of a slanting region
+            if (beyond := ((design < low) | (design > high)) & (region.extents > 0)).any():
+                design += region.carried((np.clip(design, low, high) - design)[beyond], beyond)
+        designs = np.clip(designs, low, high)
         if levelled.any():
             designs = designs + region.carried((self.space.round(designs) - designs)[:, levelled], levelled)
         return self.space.round(designs)

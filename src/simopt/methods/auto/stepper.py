@@ -56,14 +56,17 @@ class Subproblem:
     to them as it can, and then lowers the objective without losing ground (Omojokun 1989).
     """
 
-    def __init__(self, model: Model, space: Space, centre: Array | None, check_samples: float) -> None:
+    def __init__(
+        self, model: Model, space: Space, centre: Array | None, check_samples: float, reach: float = REACH
+    ) -> None:
         self.model, self.region, self.space, self.check_samples = model, model.region, space, check_samples
+        self.reach = reach
         valid = model.designs[space.valid(model.designs)] if centre is None or not space.plain else None
         if valid is None:
             valid = model.designs[(space.clip(model.designs) == model.designs).all(axis=1)]
         seen = self.region.to_points(valid if len(valid) else space.snap(self.region.centre)[None])
         self.here = seen[self._choose(seen, steps=True)] if centre is None else self.region.to_points(centre)
-        self.near = np.vstack([self.here, seen[np.linalg.norm(seen - self.here, axis=1) <= REACH]])
+        self.near = np.vstack([self.here, seen[np.linalg.norm(seen - self.here, axis=1) <= self.reach]])
         moved = self.region.extents > 0
         normals, extents = self.region.frame, np.tile(self.region.extents[moved], 2)
         low, high = inner_bounds(space, self.region.to_designs(self.here), self.region.extents, STEP_ROOM)
@@ -73,7 +76,7 @@ class Subproblem:
         )
         room = np.r_[(high - self.region.centre)[moved], (self.region.centre - low)[moved]] / extents
         normals = np.vstack([normals, -normals])
-        within = room - normals @ self.here < REACH
+        within = room - normals @ self.here < self.reach
         self._normals, self._room = normals[within], room[within]
 
     def solve(self) -> Step:
@@ -113,7 +116,7 @@ class Subproblem:
         options = np.vstack([rounded, space.round(region.to_designs(start)), space.neighbours(rounded)])
         options = options[(options == rounded)[:, ~levelled & space.discrete].all(axis=1)]
         options = np.where(levelled, options, design + region.carried((options - design)[:, levelled], levelled))
-        options = space.clip(options[np.linalg.norm(region.to_points(options) - self.here, axis=1) <= 2 * REACH])
+        options = space.clip(options[np.linalg.norm(region.to_points(options) - self.here, axis=1) <= 2 * self.reach])
         if space.constrained and (valid := space.valid(options)).any():
             options = options[valid]
         finalists = (
@@ -161,7 +164,7 @@ class Subproblem:
 
     def _geometry(self, point: Array) -> tuple[Array, Array, Array, Array]:
         """What needs no simulation, with gradients: the inequalities, met at or below zero, and the equalities."""
-        values = np.r_[np.sum((point - self.here) ** 2) - REACH**2, self._normals @ point - self._room]
+        values = np.r_[np.sum((point - self.here) ** 2) - self.reach**2, self._normals @ point - self._room]
         gradients = np.vstack([2 * (point - self.here), self._normals])
         if not self.space.constrained:
             return values, gradients, values[:0], gradients[:0]
@@ -194,7 +197,7 @@ class Subproblem:
                 below, slopes, level, tilts = self._geometry(point)
                 level, tilts = np.r_[level, fixed @ (point - start)], np.vstack([tilts, fixed])
                 if held is not None:  # rounding may have gone a little out of reach
-                    below[0] -= max(np.sum((start - self.here) ** 2) - REACH**2, 0)
+                    below[0] -= max(np.sum((start - self.here) ** 2) - self.reach**2, 0)
                 if limits is not None:
                     values, gradients = limits(point)
                     below, slopes = np.r_[below, values[~equal] + TOLERANCE], np.vstack([slopes, gradients[~equal]])

@@ -12,6 +12,7 @@ from simopt.methods.auto.fidelity import CheapSimulators
 from simopt.methods.auto.gate import BATCH, Status
 from simopt.methods.auto.model import Model, Modeller
 from simopt.methods.auto.noise import Forecast
+from simopt.methods.auto.objective import LUCK
 from simopt.methods.auto.sampler import with_margin
 from simopt.methods.auto.stepper import Step, Subproblem
 from simopt.problem import Array
@@ -23,6 +24,8 @@ NO_NOISE = 1e-4
 """It must also see no more noise than this share of the signal."""
 FLAT = 1e-6
 """A signal below this share of the values' scale is none."""
+RETRY = 0.5
+"""After a step that backfired, the next goes from the same place and at most this share as far."""
 LINEAR = 0.02
 """Curvature that changes the slope by less than this share across the region does not shape it."""
 
@@ -75,7 +78,12 @@ class Tracker:
             return
         self.cheap.judge(model, cheap)
         centre = self.design if fresh == 1 and not before.lost else None
-        step = Subproblem(model, self.space, centre, check_samples).solve()
+        if rejected := before.step is not None and fresh == 1 and self._backfired(model, before.step):
+            assert before.step is not None
+            distance = np.linalg.norm(np.diff(sampled.to_points(np.array([before.step.origin, self.design])), axis=0))
+            step = Subproblem(model, self.space, before.step.origin, check_samples, RETRY * float(distance)).solve()
+        else:
+            step = Subproblem(model, self.space, centre, check_samples).solve()
         point, forecast = sampled.to_points(step.design), None
         if self.archive.noisy and "width" not in self.without:
             forecast = Forecast.of(model.objective, model.noise, point, self.rng)
@@ -85,10 +93,33 @@ class Tracker:
         region = self.region if "shape" in self.without or lost else self._reshaped(model, step, share)
         self._fitted = before.designs
         self.status = Status(
-            region, before.designs, before.samples, model, step, forecast, _ratio(model, before.step), fresh, lost
+            region,
+            before.designs,
+            before.samples,
+            model,
+            step,
+            forecast,
+            _ratio(model, before.step),
+            fresh,
+            lost,
+            rejected,
         )
         self.design, self.answer = self.design if lost else step.design, step.answer
         self.converged = self._has_converged(model, step)
+
+    def _backfired(self, model: Model, step: Step) -> bool:
+        """Whether the design that a step led to has lost far more than it was to gain, by its own simulated value.
+
+        The model may not have taken that in, if it cannot follow a cliff.
+        """
+        rows = np.flatnonzero((model.designs == step.design).all(axis=1))
+        if not len(rows) or step.predicted_reduction <= 0 or np.array_equal(step.origin, step.design):
+            return False
+        seen = model.warp(self.archive["value"][[self.archive.first_at(step.design)], 0])[0]
+        process = model.objective
+        error = np.sqrt(process.error_variances()[rows[0]]) * (1 if process.slopes is None else process.slopes[rows[0]])
+        loss = float((seen - model.value(step.origin[None]))[0])
+        return bool(loss > max(step.predicted_reduction, process.scale) + LUCK * error)
 
     def step_again(self, check_samples: float) -> None:
         """Step on without new evaluations."""
