@@ -78,7 +78,7 @@ class Ellipsoid:
 
     def reshaped(self, variation: Array, share: float = 1.0, flat: float = 0.0) -> "Ellipsoid":
         """With its shape ``share`` of one call's way nearer to that in which ``variation`` is the same all round."""
-        longest = max(MAX_AXIS * np.sqrt(self.dimension) / self.width, 1.0)
+        longest = MAX_AXIS * max(np.sqrt(self.dimension) / self.width, 1.0)
         shape = reshaped(self.shape, variation, share * SHAPE_RATE, CURVATURE_FLOOR, longest, flat)
         return replace(self, shape=shape)
 

@@ -11,8 +11,8 @@ from simopt.methods.auto.ellipsoid import MAX_AXIS, Ellipsoid
 from simopt.methods.auto.limits import MARGIN, Limit
 from simopt.methods.auto.model import Model, capacity
 from simopt.methods.auto.noise import RADII, Forecast
-from simopt.methods.auto.stepper import Step
-from simopt.problem import Allowance
+from simopt.methods.auto.stepper import REACH, Step
+from simopt.problem import Allowance, Problem
 
 BATCH = 8
 """The designs in a call, which keeps 1, 2, 4 or 8 workers busy. Small budgets get half as many, and large ones more."""
@@ -51,6 +51,8 @@ CHECK_RATIO = 9
 """The search's samples for each one of the final check."""
 TAIL_SAMPLES = 10
 """Samples beyond a quantile that a design needs, since fewer bias it."""
+MOST_ROOM = 1e6
+"""Stands for an open bound."""
 WIDENING = 1.6
 """The factor on the width where the model sees nothing to go by."""
 
@@ -113,9 +115,10 @@ class Gate(Protocol):
 class AdaptiveGate:
     """Calls before every step. The constants were set on the tuning part of the generated suite."""
 
-    def __init__(self, level: float | None, follows_noise: bool) -> None:
-        """``level`` is the objective's quantile, if it is one."""
-        self.follows_noise = follows_noise
+    def __init__(self, problem: Problem, follows_noise: bool) -> None:
+        self.follows_noise, level, space = follows_noise, problem.objective.level, problem.space
+        self.room = min(float(np.max(space.high - space.low)) / (2 * MAX_AXIS), MOST_ROOM)
+        """How many times wider than usual the region may grow while it travels."""
         self.least_samples = 2 if level is None else math.ceil(TAIL_SAMPLES / min(level, 1 - level))
 
     def decide(self, status: Status, left: Allowance) -> Decision:
@@ -141,7 +144,7 @@ class AdaptiveGate:
         region, model, step = status.region, status.model, status.step
         widest = math.sqrt(region.dimension)
         if status.lost:
-            return min(WIDENING * region.width, MAX_AXIS * widest)
+            return min(WIDENING * region.width, max(MAX_AXIS * widest, region.width))
         if model is None or step is None:
             return region.width
         if status.rejected:
@@ -157,6 +160,8 @@ class AdaptiveGate:
             change = max(change, NOISE_RATE * math.log(best))
         else:
             change = max(change, min(NOISE_RATE / 2 * (LEAST_CLARITY - status.clarity), MOST_GROWTH / 2))
+        travels = step.length > REACH - STEADY_STEP / 2 and status.ratio > 1 - GOOD_RATIO
+        widest = max(widest * (self.room if travels else 1), widest, min(region.width, widest * self.room))
         return float(np.clip(region.width * math.exp(status.fresh * change), 1e-12, widest))
 
     def _samples(self, status: Status, left: Allowance) -> int:

@@ -82,8 +82,8 @@ class LimitFitter:
                 limits.append(replace(limit, bound=0.0, equal=True) if column in twins else limit)
         tried = archive["count"][rows] + archive["failures"][rows]
         shares = np.where(barred, 1.0, archive["failures"][rows] / tried)
-        if np.ptp(shares) > EXTRA_FAILURES:
-            limits.append(self._failures(region, rows, shares, tried))
+        if np.ptp(shares) > EXTRA_FAILURES and (failures := self._failures(region, rows, shares, tried)):
+            limits.append(failures)
         return limits, blind
 
     def _constraint(self, region: Ellipsoid, rows: Rows, column: int, equal: bool) -> Limit:
@@ -191,12 +191,16 @@ class LimitFitter:
         spread = float(np.sqrt(probit_variance(chance) * blur)) if noisy and allowed else 0.0
         return Limit(process, float(special.ndtri(chance) * np.sqrt(blur)), spread, MARGIN if spread else EDGE_MARGIN)
 
-    def _failures(self, region: Ellipsoid, rows: Rows, shares: Array, counts: Array) -> Limit:
+    def _failures(self, region: Ellipsoid, rows: Rows, shares: Array, counts: Array) -> Limit | None:
+        """None if the designs that the others mark as safest fail nearly as often as the rest: that is chance."""
         # Samples of one design often fail together, so they count as one.
         whole = (shares == 0) | (shares == 1)
         values, variances, sides = probits(shares, np.where(whole, 1.0, counts))
         data = _probit_data(self.archive, region, rows, values, np.diag(variances))
         process = self._process(data, LATENT_SCALE, (FAILURE, "probit"), sides)
+        safest = np.argsort(process.values - process.leave_one_out()[0])[: len(rows) // 2]
+        if shares[safest].mean() > shares.mean() / 2:
+            return None
         blur = np.sqrt(1 + process.variance("nugget"))
         least = special.ndtr(process.predict(process.points)[0].min() / blur)
         return Limit(process, blur * float(special.ndtri(least + EXTRA_FAILURES * (1 - least))), 0.0, 0.0)

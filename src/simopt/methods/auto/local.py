@@ -55,7 +55,7 @@ class LocalSearch(Search):
         super().__init__(problem, rng)
         self.without, self.archive, self.sampler = without, Archive(problem, pool), Sampler(self.space, rng)
         self.cheap = CheapSimulators(problem, pool)
-        self.rule = AdaptiveGate(problem.objective.level, follows_noise="samples" not in without)
+        self.rule = AdaptiveGate(problem, follows_noise="samples" not in without)
         self.gate: Gate = self.rule
         self._best: Evaluation | None = None
         self._check_samples, self._settled = 2.0, 0

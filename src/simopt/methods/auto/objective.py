@@ -85,7 +85,11 @@ def fit_objective(
         process.condition(values, 0.0, stretch)
     if (misses := outliers(process, archive.trims | (not archive.noisy))).any():
         process.condition(values - misses, misses**2, stretch)
-    cold = before is None or (trend is None) != (before.process.data.trend is None)
+    cold = (
+        before is None
+        or set(process.weights) - set(before.process.weights)
+        or (archive.noisy and len(rows) < FEW_ROWS / 3)
+    )
     process.improve(COLD_STEPS if cold else 1 + (len(rows) < FEW_ROWS))
     if warps and not linked and len(rows) >= LEAST_TO_WARP and np.ptp(raw):
         raw, expected = np.clip([raw, expected], *warp.inverse(bounds))

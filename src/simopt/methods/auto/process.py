@@ -39,6 +39,8 @@ LOG_RANGE = (-24.0, 14.0)
 """Keeps the covariance matrix within what double precision can factorise."""
 LOG_RANGES = {"length": (-2.0, 4.0), "relative": (LOG_RANGE[0], -2.5), "measured": (-3.0, 1.0)}
 """Errors may not grow so far that a very bad value could be explained away."""
+TINY = 1e-100
+"""The least scale, whose square is still far from zero."""
 LONGEST_NEWTON_STEP = 2.0
 COLD_STEPS = 6
 """Newton steps for weights that start from their priors."""
@@ -226,7 +228,7 @@ def spread_of(near: Array, values: Array) -> float:
     deviations = np.abs(near - np.median(near))
     spread = 1.25 * np.mean(np.minimum(deviations, 3 * np.median(deviations) or np.inf))
     least = max(1e-6 * float(np.ptp(np.quantile(values, [0.1, 0.9]))), 1e-12 * float(np.median(np.abs(values))))
-    return float(max(spread, least) or np.ptp(values) or 1.0)
+    return max(float(max(spread, least) or np.ptp(values) or 1.0), TINY)
 
 
 def cholesky(covariance: Array) -> Array:
