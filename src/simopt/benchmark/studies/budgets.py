@@ -23,8 +23,14 @@ def _median(scores: Sequence[Score]) -> float:
     return float(np.median([each["gap"] for each in scores]))
 
 
+def _pace(scores: Sequence[Score]) -> str:
+    """A search may spend a large budget on fewer designs than it allows, so those that it simulated are given."""
+    seconds, designs = np.median([(each["seconds"], each["designs"]) for each in scores], axis=0)
+    return f"{seconds:.1f} s of CPU time for {designs:.0f} designs ({1_000 * seconds / designs:.0f} ms each)"
+
+
 def _tenfold(runner: Runner) -> str:
-    body, falls = [], []
+    body, falls, paces = [], [], []
     for name in (name for group in GENERAL for name in task_names("report", group)):
         task, long = named_task(name), "many_runs" in name
         designs = task.problem.budget.designs or 0
@@ -34,13 +40,16 @@ def _tenfold(runner: Runner) -> str:
         if _median(less) > ROOM:
             more = (own_runs(runner, [name]) if long else own_runs(runner, [name], times=10))[name]
             falls.append(_median(more) / _median(less))
-            paces = (1_000 * np.median([each["seconds"] / each["designs"] for each in side]) for side in (less, more))
             figures = (f"{value:.2g}" for value in (_median(less), _median(more), falls[-1]))
-            budget = designs // 10 if long else designs
-            body.append([label(name), f"{budget:,}", *figures, " and ".join(f"{pace:.1f}" for pace in paces)])
-    header = ["problem", "designs", "median gap", "with ten times the budget", "ratio", "ms of CPU a design"]
+            body.append([label(name), f"{designs // 10 if long else designs:,}", *figures])
+            if long:
+                paces.append(
+                    f"{label(name)} takes {_pace(less)} with a tenth of its budget, and {_pace(more)} with all."
+                )
+    header = ["problem", "designs", "median gap", "with ten times the budget", "ratio"]
     verdict = f"The gap at least halves on {np.sum(np.array(falls) <= 0.5)} of {len(falls)} problems."
-    return f"{markdown(header, body)}\n\n{verdict} The geometric mean of the ratios is {gmean(falls):.2f}."
+    verdict += f" The geometric mean of the ratios is {gmean(falls):.2f}."
+    return "\n\n".join([markdown(header, body), verdict, "\n".join(paces)])
 
 
 def _fidelities(runner: Runner) -> str:

@@ -98,7 +98,9 @@ def ablation(runner: Runner) -> str:
         "common": "common random numbers",
         "inputs": "stratified inputs and control variates",
         "samples": "samples that follow the noise",
-        "caution": "a cautious recommendation from all nearby designs",
+        "width": "a width and samples that follow what the noise hides",
+        "warp": "a warp of the objective's values",
+        "opening": "finding the scale when the bounds are too wide",
     }
     problems, seeds, body = REPORT[len(KINDS) : 3 * len(KINDS)], range(5), []
 
