@@ -72,8 +72,8 @@ class TestNoise:
             assert play(search, samples // 4, samples)[-1] is not None
             return valley(answer(search))
 
-        small, large = (np.mean([gap(samples, seed) for seed in range(2)]) for samples in (400, 20_000))
-        assert large < small / 4
+        small, large = (stats.gmean([gap(samples, seed) for seed in range(4)]) for samples in (400, 400_000))
+        assert large < small / 2**3  # each tenfold budget halves the gap
 
     def test_a_noisy_pole_does_not_attract(self):
         def waiting(psi, x, rng):  # the mean is 4ψ + 1 / (ψ - 1), least at 1.5

@@ -67,6 +67,7 @@ class LimitFitter:
         self.archive, self._before = archive, dict[tuple[int, str], Process]()
         self._deviations: dict[int, float] = {}
         self._shares: dict[int, float] = {}
+        """Of each clipped constraint's variance, what a check on stratified inputs still has."""
 
     def fit(self, region: Ellipsoid, rows: Rows, barred: Mask) -> tuple[list[Limit], bool]:
         """The limits that bind near ``rows``, and whether one is broken alike everywhere, so gives no direction."""
@@ -142,7 +143,8 @@ class LimitFitter:
         archive, counts = self.archive, self.archive["count"][rows]
         sides = -1.0 * (archive["high"][rows, column + 1] == floor)
         heights = latent = np.where(sides, 0.0, np.maximum(archive["value"][rows, column + 1] - floor, 0))
-        errors, deviation = np.zeros((len(rows), len(rows))), self._deviations.get(column, 0.0)
+        errors: Array = np.zeros((len(rows), len(rows)))
+        deviation = self._deviations.get(column, 0.0)
         variances = archive["variance"][rows, column + 1]
         if measured := bool((counts > 1).any() and (deviation := deviation or float(np.sqrt(variances.mean())))):
             scores, (bounds, blurs, _) = unclipped(heights / deviation), probits(np.zeros(len(rows)), counts)

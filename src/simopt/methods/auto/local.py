@@ -181,8 +181,8 @@ class LocalSearch(Search):
             take(design, again)
         anywhere = self.status.lost and region.width >= np.sqrt(region.dimension)
         draws = self.sampler.candidates(region, lambda: count - len(designs), decision.paired, anywhere)
-        while len(designs) < count and (design := next(draws, None)) is not None:
-            take(design, not archive.quiet)
+        while len(designs) < count and (drawn := next(draws, None)) is not None:
+            take(drawn, not archive.quiet)
         return np.array(list(designs.values())[:count])
 
     def tell(self, evaluations: Sequence[Evaluation]) -> None:

@@ -14,7 +14,14 @@ PROBE = 0.25
 """The slope that the search needs is that between points this many radii on either side of its centre."""
 POOLED_SHARE = 0.7
 """Where errors are pooled, the share of each value's that is that of all the designs together."""
+SHARPNESS = 4
+"""The radii are averaged with their gains to this power as weights, which smooths the choice of the best."""
 DIRECTIONS = 6
+LEAST_ROWS = 12
+"""Fewer designs, or pairs of them, say too little about how the noise varies."""
+NEAREST, LOG_RADII, MOST_POWER = 0.1, 1.5, 4
+"""The regression for ``Noise.power`` takes radii as at least the first, and uses those within e to the second of the
+region's. The third is the power of noise in proportion to a quadratic."""
 STIFFNESS = 0.05
 """Added to the variance of the log radii in the regression for ``Noise.power``, which draws that toward zero."""
 
@@ -28,6 +35,8 @@ class Noise:
         power: That variance grows as the distance from the centre to this power: 0 for independent additive
             noise, 2 where common random numbers leave only the noise in the slope.
         roughness: The variance that more samples would not remove.
+        growth: The variance also goes as 1 + growth·h², where h is a design's height above the best.
+        typical: The h² at which ``variance`` holds.
     """
 
     variance: float
@@ -42,39 +51,48 @@ class Noise:
 
 def noise_of(process: Process, blocks: Array, noisy: bool) -> Noise:
     """From the process's errors, of which those with the same number in ``blocks`` were measured together."""
-    data, roughness = process.data, process.variance("nugget")
-    if not noisy or data.counts is None:
-        return Noise(0.0, 0.0, roughness + process.variance("noise"))
-    unseen, tilt = process.variance("noise"), 0.0
-    if np.median(data.counts) == 1:  # single samples cannot tell roughness from noise
+    counts, roughness, unseen, tilt = process.data.counts, process.variance("nugget"), process.variance("noise"), 0.0
+    if not noisy or counts is None:
+        return Noise(0.0, 0.0, roughness + unseen)
+    if np.median(counts) == 1:  # single samples cannot tell roughness from noise
         unseen, roughness, tilt = unseen + roughness, 0.0, process.variance("tilt")
-    own, squares = np.diag(data.errors), process.kernel.squares
+    sizes = np.sqrt(counts * process.weights.get("measured", 0.0)) * (1 if process.slopes is None else process.slopes)
+    measured, power = _contrast(process.data.errors, sizes, blocks, process.kernel.squares)
+    total = measured + unseen + tilt
+    growth = _growth(np.diag(process.data.errors) * sizes**2, process)
+    return Noise(total, (power * measured + 2 * tilt) / total if total else 0.0, roughness, *growth)
+
+
+def _contrast(errors: Array, sizes: Array, blocks: Array, squares: Array) -> tuple[float, float]:
+    """Half the variance of one sample's difference between two designs of a call at radius 1, and its power law.
+
+    ``sizes`` turn the errors of values into those of samples, and ``squares`` are the designs' squared radii.
+    """
+    own = np.diag(errors)
     first, second = np.nonzero(np.triu(blocks == blocks[:, None], 1))
-    halves: Array = (own[first] + own[second]) / 2 - data.errors[first, second]
+    halves: Array = (own[first] + own[second]) / 2 - errors[first, second]
     if not len(first):
         first = second = np.arange(len(own))
         halves = own
-    variances = np.maximum(halves, 0) * data.counts[first] * process.weights.get("measured", 0.0)
-    if process.slopes is not None:
-        variances *= process.slopes[first] * process.slopes[second]
-    logs = np.log(np.maximum(squares[first] + squares[second], 0.02) / 2) / 2
-    near = np.argsort(np.abs(logs))[: max(len(logs) // 2, 8)]
-    measured, power = 0.0, 0.0
-    if (fit := (variances > 0) & (np.abs(logs) < 1.5)).any():
+    variances = np.maximum(halves, 0) * sizes[first] * sizes[second]
+    logs, power = np.log(np.maximum((squares[first] + squares[second]) / 2, NEAREST**2)) / 2, 0.0
+    if (fit := (variances > 0) & (np.abs(logs) < LOG_RADII)).any():
         centred = logs[fit] - logs[fit].mean()
-        power = float(np.clip(np.mean(centred * np.log(variances[fit])) / (centred.var() + STIFFNESS), 0, 4))
-    if len(near):
-        scaled = variances[near] * np.exp(-power * logs[near])
-        measured = float(np.median(scaled) or scaled.mean())
-    total = measured + unseen + tilt
-    growth, typical = 0.0, 0.0
-    if data.excess is not None and (rows := np.flatnonzero((own > 0) & (squares < 4))).size >= 12:
-        spreads = (own * data.counts * (1 if process.slopes is None else process.slopes**2))[rows]
-        heights = data.excess[rows] ** 2
-        low, _, high = np.array_split(np.argsort(heights), 3)
-        rise = np.median(spreads[high]) / np.median(spreads[low]) - 1
-        growth, typical = max(rise, 0) / (np.median(heights[high]) or np.inf), float(np.median(heights))
-    return Noise(total, (power * measured + 2 * tilt) / total if total else 0.0, roughness, growth, typical)
+        power = float(np.clip(np.mean(centred * np.log(variances[fit])) / (centred.var() + STIFFNESS), 0, MOST_POWER))
+    near = np.argsort(np.abs(logs))[: max(len(logs) // 2, LEAST_ROWS)]
+    scaled = variances[near] * np.exp(-power * logs[near])
+    return float(np.median(scaled) or scaled.mean()), power
+
+
+def _growth(variances: Array, process: Process) -> tuple[float, float]:
+    """``Noise.growth`` and ``typical``, from the samples' variances at the lowest and highest third within 2 radii."""
+    rows = np.flatnonzero((variances > 0) & (process.kernel.squares < 2**2))
+    if process.data.excess is None or len(rows) < LEAST_ROWS:
+        return 0.0, 0.0
+    heights = process.data.excess[rows] ** 2
+    low, _, high = np.array_split(np.argsort(heights), 3)
+    rise = float(np.median(variances[rows[high]]) / np.median(variances[rows[low]])) - 1
+    return float(max(rise, 0) / (np.median(heights[high]) or np.inf)), float(np.median(heights))
 
 
 def pooled(errors: Array, counts: Array, blocks: Array, near: Rows, slopes: Array | float = 1.0) -> Array:
@@ -100,6 +118,8 @@ class Forecast:
     Attributes:
         covariances: Of each pair's difference with the slope at the point.
         variances: Of that difference, before noise.
+        misfits: The variance that the model's relative error adds to it.
+        loudness: The factor on the noise there, from ``Noise.growth``.
     """
 
     covariances: Array
@@ -131,7 +151,7 @@ class Forecast:
         """
         errors = 2 * self.noise.at(RADII, samples)[:, None] * self.loudness + self.misfits
         gains = np.sum(self.covariances**2 / (self.variances + errors + 1e-300), axis=1)
-        weights = (gains / (gains.max() or 1.0)) ** 4 + 1e-300
+        weights = (gains / (gains.max() or 1.0)) ** SHARPNESS + 1e-300
         return float(np.exp(np.average(np.log(RADII), weights=weights)))
 
     @property

@@ -24,6 +24,8 @@ ON_EQUALITY = 1e-4
 """In the same units, how near to an equality a design must be to count as on it."""
 ACTIVE = 1e-3
 """In the same units, how near to its bound a constraint must be to bear on the step."""
+NEARLY_ACTIVE, ASTRAY = 0.1, 0.05
+"""In the same units: a limit this near bends the region, and a solution this far beyond one is thrown away."""
 ITERATIONS = 30
 
 Function = Callable[[Array], tuple[Array, Array]]
@@ -220,7 +222,7 @@ class Subproblem:
         if not np.isfinite(point).all():
             return start
         slack, _, level, _ = constraints(point)
-        return point if max(-slack.min(), np.abs(level).max(initial=0)) < 0.05 else start
+        return point if max(-slack.min(), np.abs(level).max(initial=0)) < ASTRAY else start
 
     def _lagrangian(self, point: Array) -> list[tuple[float, Surface]]:
         """The objective, and each active modelled limit with its least-squares multiplier."""
@@ -228,7 +230,7 @@ class Subproblem:
         for limit in self.model.limits:
             values, gradients = limit.surface.predict(point[None])
             excess = (values[0] + self._margins(limit, point[None], True)[0] - limit.bound) / limit.surface.scale
-            if isinstance(limit.surface, Process) and (limit.equal or excess > -0.1):
+            if isinstance(limit.surface, Process) and (limit.equal or excess > -NEARLY_ACTIVE):
                 active.append(limit)
                 normals.append(gradients[0])
         if not active:

@@ -78,8 +78,8 @@ class Tracker:
             return
         self.cheap.judge(model, cheap)
         centre = self.design if fresh == 1 and not before.lost else None
-        if rejected := before.step is not None and fresh == 1 and self._backfired(model, before.step):
-            assert before.step is not None
+        rejected = before.step is not None and fresh == 1 and self._backfired(model, before.step)
+        if rejected and before.step is not None:
             distance = np.linalg.norm(np.diff(sampled.to_points(np.array([before.step.origin, self.design])), axis=0))
             step = Subproblem(model, self.space, before.step.origin, check_samples, RETRY * float(distance)).solve()
         else:
