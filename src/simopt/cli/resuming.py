@@ -104,7 +104,7 @@ def _settings(path: Path, line: CommandLine) -> Settings:
     if origin.settings:
         others = dict(_flatten({"data": origin.settings, "trainer": saved.get("trainer", {}), SEED: origin.seed}))
     else:  # release 0.1.0 kept them only in the config beside its checkpoints
-        others = _logged_config(path, line) | ({PROBLEM: origin.name} if testbed.is_built_in(origin.name) else {})
+        others = ({PROBLEM: origin.name} if testbed.is_built_in(origin.name) else {}) | _logged_config(path, line)
     return dict(_flatten(model, "model.")) | {n: others[n] for n in (PROBLEM, *_RESTORED) if others.get(n) is not None}
 
 
