@@ -24,6 +24,8 @@ START, BOUNDS = [2.0] * DIMENSION, [(-3.0, 3.0)] * DIMENSION
 SEEDS = range(8)
 RUNS = 2_000
 DASK_WORKERS, DASK_RUNS = 16, 600
+SLEEP_SECONDS = 3.0
+"""The median run on Dask. Beside it, the time for planning and messages is small, as with a real simulator."""
 QUIET_DASK = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
@@ -106,7 +108,7 @@ def _sleep(median: float, psi: Array, x: Array, rng: np.random.Generator) -> flo
     return gap(psi, 0) + own.normal(0, NOISE)
 
 
-def on_dask(workers: int, runs: int, median: float = 1.0) -> dict[str, float]:
+def on_dask(workers: int, runs: int, median: float = SLEEP_SECONDS) -> dict[str, float]:
     """``cost`` includes Dask's scheduler, which shares this process. Workers import simopt before the clock starts."""
     distributed = require("distributed", "dask")
     private = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
