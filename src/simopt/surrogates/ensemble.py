@@ -156,7 +156,7 @@ def descend_together(ensembles: Sequence[Ensemble], data: Sequence[tuple[Tensor,
     gradient, mean, square = (torch.zeros_like(flat) for _ in range(3))
     layers, gradients = first.layers(flat, count), first.layers(gradient, count)
     # The functional form of ``configure_optimizers``: optimiser and schedule objects are slow at this size.
-    tensors: Any = [flat], [gradient], [mean], [square], [], [torch.zeros((), dtype=torch.float32, device=flat.device)]
+    steps_taken = torch.zeros((), dtype=torch.float32, device=flat.device)
     beta1, beta2 = usual_betas(first.decay)
     options: Any = {
         "beta1": beta1,
@@ -168,7 +168,8 @@ def descend_together(ensembles: Sequence[Ensemble], data: Sequence[tuple[Tensor,
     }
     for step, (inputs, targets) in enumerate(_batches(ensembles, data)):
         first.differentiate(layers, gradients, inputs, targets)
-        adam(*tensors, fused=True, lr=first.rate * (1 - first.decay * step / first.steps), **options)
+        rate = first.rate * (1 - first.decay * step / first.steps)
+        adam([flat], [gradient], [mean], [square], [], [steps_taken], fused=True, lr=rate, **options)
     trained = torch.cat([part.view(count, -1) for layer in layers for part in layer], dim=1)
     for ensemble, weights in zip(ensembles, trained, strict=True):
         ensemble.weights.copy_(weights)
