@@ -17,4 +17,4 @@ simulator:
 
 objective: {minimize: energy}
 
-budget: {samples: 40}
+budget: {samples: 24}

@@ -22,4 +22,4 @@ simulator:
 objective:
   minimize: (passband + 0.04)**2 + (corner + 3.01)**2 + (stopband + 20.04)**2
 
-budget: {samples: 300}
+budget: {samples: 200}

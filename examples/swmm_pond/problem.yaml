@@ -24,4 +24,4 @@ constraints:                                     # on the means over storms
   - {output: flood, max: 0.05}
   - {output: peak, max: 0.1}
 
-budget: {samples: 400}
+budget: {samples: 1000}
