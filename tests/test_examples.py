@@ -126,7 +126,7 @@ def reference_of(example):
 
 @pytest.mark.parametrize(
     ("example", "samples"),
-    [("ngspice_filter", 20), ("lammps_solid", 5), ("ciw_clinic", 40), ("gillespy2_epidemic", 300)],
+    [("ngspice_filter", 20), ("lammps_solid", 5), ("ciw_clinic", 15), ("gillespy2_epidemic", 300)],
 )
 def test_an_engine_agrees_with_its_reference(example, samples):
     reference, space = reference_of(example), read_problem(EXAMPLES / example).space

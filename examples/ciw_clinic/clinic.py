@@ -5,11 +5,11 @@ import ciw
 ARRIVALS = 0.4  # patients a minute
 NURSE, DOCTOR = 10, 15  # the mean length of a visit
 REFERRED = 0.4  # the share of patients who go on to a doctor
-WARM_UP, END = 120, 1080
+WARM_UP, END = 480, 4800  # long enough for a busy queue to come near its steady state
 
 
 def simulate(psi, x, rng):
-    """One long day. The result is the mean time that a patient spends in the two waiting rooms."""
+    """Eighty hours without a break. The result is the mean time that a patient spends in the two waiting rooms."""
     nurses, doctors = (int(number) for number in psi)
     network = ciw.create_network(
         arrival_distributions=[ciw.dists.Exponential(ARRIVALS), None],
@@ -18,8 +18,8 @@ def simulate(psi, x, rng):
         number_of_servers=[nurses, doctors],
     )
     ciw.seed(int(rng.integers(2**31)))
-    day = ciw.Simulation(network)
-    day.simulate_until_max_time(END)
-    visits = [visit for visit in day.get_all_records() if visit.arrival_date > WARM_UP]
+    clinic = ciw.Simulation(network)
+    clinic.simulate_until_max_time(END)
+    visits = [visit for visit in clinic.get_all_records() if visit.arrival_date > WARM_UP]
     patients = sum(visit.node == 1 for visit in visits)
     return {"wait": sum(visit.waiting_time for visit in visits) / patients}

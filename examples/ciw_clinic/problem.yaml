@@ -11,4 +11,4 @@ simulator:
 objective:
   minimize: 40 * nurses + 90 * doctors + 24 * wait   # the cost of an hour
 
-budget: {samples: 150}
+budget: {samples: 100}
