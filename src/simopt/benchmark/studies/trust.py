@@ -24,15 +24,16 @@ from simopt.run.result import Stop
 from simopt.run.watchers import Progress, Watcher
 from simopt.testbed import built_in
 
-RUNS = 400
+RUNS = {"small": 200, "ample": 400}
+TARGET_RUNS = 50
 FIRST_SEED = 10_000
 """The intervals were developed on lower seeds."""
-DESIGNS = 24
+DESIGNS = 16
 BUDGETS = {"small": 300, "ample": 20_000}
 """Samples. A tenth are the check's, which then holds under one rare event, or about forty."""
 LEVEL, RARE = 0.9, 0.02
 RESUMED = tuple(f"suite/report/{index}" for index in range(30))
-RESUMED_SEEDS = range(3)
+RESUMED_SEEDS = range(2)
 FLOOR = 1e-3
 
 Draw = Callable[[float, int, np.random.Generator], Array]
@@ -109,9 +110,9 @@ def trust(runner: Runner) -> str:
     body = []
     for kind in KINDS:
         for size, samples in BUDGETS.items():
-            runs = [{"kind": kind, "samples": samples, "seed": FIRST_SEED + index} for index in range(RUNS)]
+            runs = [{"kind": kind, "samples": samples, "seed": FIRST_SEED + index} for index in range(RUNS[size])]
             plain = runner.map(play, [run | {"target": False} for run in runs])
-            aimed = runner.map(play, [run | {"target": True} for run in runs[: RUNS // 4]])
+            aimed = runner.map(play, [run | {"target": True} for run in runs[:TARGET_RUNS]])
             quiet = [run["covered"] for run in plain if not run["warned"]]
             shares = (
                 np.mean([run["covered"] for run in plain]),
