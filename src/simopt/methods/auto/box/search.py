@@ -5,20 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from simopt.methods.auto.box.descent import Descent
 from simopt.methods.auto.box.domain import Domain
 from simopt.methods.auto.box.observations import BLOCK, Observations, key_of
 from simopt.methods.auto.box.opening import Opening
 from simopt.methods.auto.box.proposals import Proposer, predicted_best
 from simopt.methods.auto.box.survey import Memory, Survey
-from simopt.methods.auto.box.valleys import Race
 from simopt.methods.auto.gate import CHECK_RATIO
 from simopt.methods.auto.inputs import InputPool
 from simopt.methods.search import Search
 from simopt.problem import Allowance, Array, Problem
 from simopt.simulation.records import Evaluation, Request
 
-POSTPONED = 0.45
-"""Until this share of the budget is spent, the best valley waits. If it stays the best, its turn will come."""
 FINISH, SHORT_FINISH = 0.3, 0.17
 """The share of the budget that is kept for the best valley; the second if it has been descended and is noiseless."""
 LAST_DESIGNS = 2
@@ -36,19 +34,19 @@ PATIENCE, PATIENCE_PER_PARAMETER = 100, 10
 
 
 class BoxSearch(Search):
-    """Bayesian optimisation that races the valleys of the box, one design at a time.
+    """Bayesian optimisation that takes turns between the whole box and a trust region, one design at a time.
 
     1. A Latin hypercube opens the search.
-    2. Each promising valley of a Gaussian process over the whole box is descended by expected improvement on the
-       valley's own best design, in a trust region, for as long as that promises enough to matter.
-    3. When no valley does, a step looks for another, by expected improvement over the whole box.
+    2. The best valley of a Gaussian process over the whole box is descended by expected improvement in a trust
+       region, for as long as that promises enough to matter.
+    3. Steps then look for a better valley, by expected improvement over the whole box, until one finds a better design.
     4. The last designs go to the best valley, with a Gaussian process of its neighbourhood alone.
 
-    Expected improvement by itself returns to the best valley and seldom follows up a second; trust regions that
-    compete for the budget are the remedy of TuRBO (Eriksson et al. 2019) and TREGO (Diouane et al. 2023).
+    TREGO (Diouane et al. 2023) takes such turns too. Here the last digits wait until the end, so that none are spent
+    on a valley that is later beaten.
 
-    ``hints`` are designs to try first. ``without`` may hold "common" (random numbers), "inputs" (stratified, with
-    control variates) and "valleys" (only the best is descended).
+    ``hints`` are designs to try first. ``without`` may hold "common" (random numbers) and "inputs" (stratified, with
+    control variates).
     """
 
     asynchronous = True
@@ -62,7 +60,7 @@ class BoxSearch(Search):
         self.observations = Observations(problem, self.pool)
         self.finishes = True
         """Whether it ends with step 4, rather than leave that to another search."""
-        self._opening, self._race, self._memory = Opening(self.domain, hints, rng), Race(), Memory()
+        self._opening, self._descent, self._memory = Opening(self.domain, hints, rng), Descent(), Memory()
         self._survey: Survey | None = None
         self._block: list[Request] = []
         self._ending = False
@@ -130,10 +128,10 @@ class BoxSearch(Search):
     def radius(self) -> float | None:
         """How far the best design's neighbours lie, in search units. None if the designs tell nothing."""
         survey = self.survey
-        return survey.radius(int(survey.whole.ranking[0])) if survey.working and not survey.flat else None
+        return survey.radius if survey.working and not survey.flat else None
 
     def diagnostics(self) -> dict[str, float]:
-        return {"descents": len(self._race.paused)}
+        return {"pauses": len(self._descent.paused)}
 
     def _propose(self, waiting: Sequence[Array], seen: int, left: int) -> Array | None:
         observations, taken = self.observations, {key_of(design) for design in waiting}
@@ -173,13 +171,12 @@ class BoxSearch(Search):
         """Steps 2 to 4."""
         survey, spent = self.survey, max(seen / (seen + left), seen % MOST_CALLS / MOST_CALLS)
         self._memory, self._ending = replace(self._memory, whole=survey.whole.logs), left <= LAST_DESIGNS
-        descended = survey.leader in self._race.paused and not self.observations.varies.any()
+        descended = survey.leader in self._descent.paused and not self.observations.varies.any()
         if self.finishes and 1 - spent <= (SHORT_FINISH if descended else FINISH):
             self._memory = replace(self._memory, near=survey.near[0].logs)
-            if (design := self._race.finish(proposer)) is not None:
+            if (design := self._descent.finish(proposer)) is not None:
                 return design
-        postponed = self.finishes and spent < POSTPONED and not survey.whole.violations.min()
-        design = self._race.step(proposer, slice(int(postponed), 1 if "valleys" in self.without else None))
+        design = self._descent.step(proposer)
         return proposer.explore(MARGIN) if design is None else design
 
     def _stalled(self) -> bool:

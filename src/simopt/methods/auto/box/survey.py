@@ -19,9 +19,6 @@ LARGEST_RADIUS = 0.8
 """Of a neighbourhood, where a random design lies about 1 from the middle of the box."""
 STEP = 2.0
 """A trust region's half diagonal, in radii of the neighbourhood."""
-APPROACH = 0.5
-"""A trust region reaches at most this share of the way to a better design. A descent would otherwise leap into the
-known valley, which promises a sure gain, and never find out about its own."""
 NEAR_SCALE = 1.5
 """A local model's unit of length, in radii. The trust region lies about within it."""
 NEAR_RADII = 8.0
@@ -84,7 +81,7 @@ class Survey:
         """The local model, its row for the best design, and the trust region."""
         whole, varies, memory = self.whole, self.observations.varies, self.memory
         best = int(whole.ranking[0])
-        centre, axes = whole.table.designs[best], self._axes(best)
+        centre, axes = whole.table.designs[best], self._axes
         frame = Frame(centre, NEAR_SCALE * axes, self.frame.categorical)
         points = frame.points(self.observations.table.designs[self._order])
         distances = NEAR_SCALE * np.linalg.norm(points[:, self.domain.ordered], axis=1)
@@ -93,31 +90,26 @@ class Survey:
         table, ids = self._screened(self._order[nearest], trusted=self.leader)
         model = self._ranked(Model(table, ids, frame, varies, memory.check_samples, memory.near, whole))
         row = int(model.ranking[0]) if varies.any() else int(np.argmax(model.ids == self.leader))
-        return model, row, self.region(best)
+        return model, row, self.region
 
-    def region(self, row: int) -> Box:
-        """The trust region about a row of the whole model."""
-        centre = self.domain.space.clip(self.whole.table.designs[row])
-        axes, model = STEP * self._axes(row), self.whole
-        better = model.table.designs[model.ranking[: int(np.argmax(model.ranking == row))]]
-        if len(better):
-            nearest = np.sqrt(
-                screening.squared_distances(better / axes, centre[None] / axes, model.frame.categorical).min()
-            )
-            axes = axes * min(1.0, APPROACH * nearest)
-        return self.domain.about(centre, axes / np.sqrt(len(centre)))
+    @property
+    def region(self) -> Box:
+        """The trust region about the best design."""
+        return self.domain.about(self.best, STEP * self._axes / np.sqrt(len(self._axes)))
 
-    def radius(self, row: int) -> float:
-        """Of a row's neighbourhood, in search units."""
-        return float(np.sqrt(np.mean(self._axes(row)[self.domain.ordered] ** 2)))
+    @property
+    def radius(self) -> float:
+        """Of the best design's neighbourhood, in search units."""
+        return float(np.sqrt(np.mean(self._axes[self.domain.ordered] ** 2)))
 
-    def _axes(self, row: int) -> Array:
-        """The semi-axes of a row's neighbourhood, which reaches its d + 1 nearest designs.
+    @cached_property
+    def _axes(self) -> Array:
+        """The semi-axes of the best design's neighbourhood, which reaches its d + 1 nearest designs.
 
         Failed steps add near designs and so shrink it, and long steps widen it, with no radius to keep up to date.
-        Under noise it also reaches as many designs as cannot be told from this one, and so does not collapse.
+        Under noise it also reaches as many designs as cannot be told from the best, and so does not collapse.
         """
-        model, ordered = self.whole, self.domain.ordered
+        model, row, ordered = self.whole, self.whole.ranking[0], self.domain.ordered
         shape = np.sqrt(model.objective.kernel.lengths)
         shape /= np.exp(np.log(shape[ordered]).mean()) if ordered.any() else 1
         offsets = (self._points[self._order] - model.points[row]) / shape
