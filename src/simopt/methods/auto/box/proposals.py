@@ -20,6 +20,9 @@ MOST_LISTED = 600
 """A finite space of up to this many designs has all of them as candidates."""
 MOST_NEIGHBOURS = 60
 """Of the designs that differ from the best by one level."""
+RULED_OUT = 1e3
+"""Taken from the score of a design that is expected to fail or be infeasible. Nothing is learned of the objective
+where the simulator fails, so its promise there would never fade."""
 CAUTION = 1.0
 """The standard deviations by which a step stays inside the modelled constraints."""
 
@@ -46,7 +49,8 @@ class Proposer:
         improvement = Improvement(model, int(model.ranking[0]), self.pending, margin)
 
         def score(designs: Array) -> Array:
-            return improvement(designs) + domain.log_view(self.survey.box, designs)
+            ruled_out = improvement.feasible * (excesses(model, designs, 0.0) > 0).any(axis=1)
+            return improvement(designs) + domain.log_view(self.survey.box, designs) - RULED_OUT * ruled_out
 
         good = self.space.round(model.table.designs[model.ranking[: max(3, len(model.table) // 4)]])
         designs, box = self._random(good), domain.interior(self.survey.box)

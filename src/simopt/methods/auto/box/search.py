@@ -17,8 +17,6 @@ from simopt.methods.search import Search
 from simopt.problem import Allowance, Array, Problem
 from simopt.simulation.records import Evaluation, Request
 
-FINISH, SHORT_FINISH = 0.3, 0.17
-"""The share of the budget that is kept for the best valley; the second if it has been descended and is noiseless."""
 LAST_DESIGNS = 2
 """With this few left, the recommendation is the local model's minimum, and no longer a design that was simulated."""
 MARGIN = 0.2
@@ -171,8 +169,7 @@ class BoxSearch(Search):
         """Steps 2 to 4."""
         survey, spent = self.survey, max(seen / (seen + left), seen % MOST_CALLS / MOST_CALLS)
         self._memory, self._ending = replace(self._memory, whole=survey.whole.logs), left <= LAST_DESIGNS
-        descended = survey.leader in self._descent.paused and not self.observations.varies.any()
-        if self.finishes and 1 - spent <= (SHORT_FINISH if descended else FINISH):
+        if self.finishes and 1 - spent <= self._descent.reserve(survey):
             self._memory = replace(self._memory, near=survey.near[0].logs)
             if (design := self._descent.finish(proposer)) is not None:
                 return design
