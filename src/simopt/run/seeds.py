@@ -15,7 +15,7 @@ MAX_EXPERIMENTS = 2
 """After this many have cleared the seed, failures are put down to the design."""
 SCOUTS = 4
 """Other seeds to try at a failed design, while no seed is known to work."""
-SHARED_FAILURES = 10
+SHARED_FAILURES = 8
 """Designs in a row that must have lost exactly the samples that their fellows lost, to convict the seed."""
 MAX_TRIES = 3
 GOOD_SEEDS = 64
@@ -58,6 +58,8 @@ class SeedScreen(Wrapper):
         self._experiment: Generator[list[_Ticket], None, bool] | None = None
         self._runs: list[_Ticket] = []
         self._experiments = self._shared = 0
+        self._first_losses: dict[tuple[int, int], tuple[Array, int]] = {}
+        """By seed and number of samples: the first design that was run on them, and how many samples it lost."""
         self._left = Allowance(0, 0)
 
     def ask(self, left: Allowance) -> list[Request] | None:
@@ -136,12 +138,14 @@ class SeedScreen(Wrapper):
                 self.inner.tell(results)
 
     def _look_for_shared_failures(self, evaluations: Sequence[Evaluation]) -> None:
-        if len(evaluations) > 2 and len({e.seed for e in evaluations}) == 1 and any(e.failures for e in evaluations):
-            if len({e.failures for e in evaluations}) > 1:
+        for evaluation in (e for e in evaluations if not e.failed and not e.fidelity):
+            key = evaluation.seed, len(evaluation.losses) + evaluation.failures
+            design, failures = self._first_losses.setdefault(key, (evaluation.design, evaluation.failures))
+            if failures != evaluation.failures:
                 self._shared = 0
-            elif not evaluations[0].failed:
-                self._shared += len(evaluations)
-            self.guilty |= self._shared >= SHARED_FAILURES
+            elif failures and not np.array_equal(design, evaluation.design):
+                self._shared += 1
+        self.guilty |= self._shared >= SHARED_FAILURES
 
     def _review(self, tickets: Sequence[_Ticket]) -> None:
         substitutes: dict[int, Request] = {}
