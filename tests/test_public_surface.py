@@ -128,9 +128,13 @@ def stored_run(folder, simulator=simulate, **more):
     )
 
 
-def test_a_finished_run_folder_of_format_1_opens_whole_and_goes_on(cli):
-    folder = shutil.copytree(STORED / "finished-1", Path("run"))
-    expected, result = json.loads((STORED / "finished-1.json").read_text()), stored_run(folder, lambda *_: 1 / 0)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_finished_run_folder_of_each_format_opens_whole_and_goes_on(cli, version):
+    folder = shutil.copytree(STORED / f"finished-{version}", Path("run"))
+    expected, result = (
+        json.loads((STORED / f"finished-{version}.json").read_text()),
+        stored_run(folder, lambda *_: 1 / 0),
+    )
     assert {name: getattr(result, name) for name in expected} == expected
     assert (folder / "history.csv").read_text().count("\n") == 1 + result.samples
     cli("report", folder)
@@ -139,9 +143,10 @@ def test_a_finished_run_folder_of_format_1_opens_whole_and_goes_on(cli):
     assert stored_run(folder, max_samples=900, max_designs=70).psi == pytest.approx([1.2, 1, 3], abs=0.1)
 
 
-def test_an_interrupted_run_folder_of_format_1_is_finished(tmp_path):
+@pytest.mark.parametrize("name", ["interrupted-1", "killed-2"])
+def test_an_unfinished_run_folder_of_each_format_is_finished(tmp_path, name):
     spent = []
-    folder = shutil.copytree(STORED / "interrupted-1", tmp_path / "run")
+    folder = shutil.copytree(STORED / name, tmp_path / "run")
     result = stored_run(folder, lambda psi, x, rng: spent.append(len(x)) or simulate(psi, x, rng))
     assert sum(spent) < result.samples <= 300
     assert result.psi == pytest.approx([1.2, 1, 3], abs=0.5)
