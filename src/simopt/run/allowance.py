@@ -11,6 +11,8 @@ NOISELESS_SHARE = 0.03
 """The check's share where every run has repeated exactly, and only tests that guess once more."""
 REPEATS = 30
 """Repeated runs that must agree before a design gets a single run, where the budget has samples to spare."""
+SPARE_RUNS = 3
+"""The check's least, once runs have failed: one failure by chance must not leave the answer without a value."""
 FEWEST_FOR_SELECTION = 16
 """A smaller budget of samples cannot spare any to compare noisy designs."""
 USUAL_DESIGNS = 300
@@ -58,12 +60,15 @@ class Remaining:
     def check_samples(self, whole: int | None = None) -> int:
         """The samples kept for the check: a tenth of the ``whole`` budget, or a few runs if there is no noise."""
         whole, limited = whole or self._whole, self.budget.samples is not None
+        fewest = int(min(SPARE_RUNS, max(1, self._extension / 5))) if self.meter.failures else 1
         if self.history.declared_deterministic:
-            return 1
+            return fewest
         samples = max(5 if limited else 10, math.ceil(CHECK_SHARE * whole)) / (1 - self.lost)
         samples = max(2, min(samples, self._extension / 3))
         if self.sparing and len(self.history.values) > 1:
-            samples = min(samples, min(max(1, NOISELESS_SHARE * whole), REPEATS) if limited else 10) / (1 - self.lost)
+            samples = min(samples, min(max(fewest, NOISELESS_SHARE * whole), REPEATS) if limited else 10) / (
+                1 - self.lost
+            )
         return int(samples)
 
     def selection_samples(self, whole: int | None = None) -> int:
