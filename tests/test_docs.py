@@ -29,7 +29,7 @@ def test_the_readme_s_python(tmp_path, monkeypatch):
 def test_the_readme_s_commands(cli):
     lines = [line for block in blocks(ROOT / "README.md", "sh") for line in block.splitlines()]
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("simopt ")]
-    assert [command[0] for command in commands] == ["init", "optimize", "report"]
+    assert [command[0] for command in commands] == ["init", "check", "optimize", "report"]
     for command in commands:
         cli(*command)
     assert Path(commands[-1][1], "report.html").is_file()
