@@ -111,7 +111,7 @@ def _verdict(history: History, check: Evaluation, feasible: bool, gain: float) -
     if not feasible:
         return Stop.INFEASIBLE
     if stop is Stop.TARGET:
-        return stop if target.seems_reached(history, check) else Stop.BUDGET
+        return stop if target.check_agrees(history, check) else Stop.BUDGET
     constant = len(history.values) == 1 and history.meter.designs > 2
     noise_alone = history.flatness.flat and not doubts.events_are_scarce(history)
     flat = stop is not Stop.FAILED and (constant or noise_alone) and gain < CLEAR_GAIN

@@ -252,7 +252,7 @@ class Session(Protocol):
     def _conclude(self) -> Result | None:
         """None if the check has contradicted a trial of the target, and there is budget to search on with."""
         history, remaining = self.history, self.remaining()
-        if history.ending[-1][0].stop is Stop.TARGET and not target.seems_reached(history, ending.final_check(history)):
+        if history.ending[-1][0].stop is Stop.TARGET and not target.check_agrees(history, ending.final_check(history)):
             left = remaining.allowance()
             if left.samples and left.designs:
                 return None

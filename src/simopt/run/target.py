@@ -7,6 +7,7 @@ from simopt.simulation.records import Evaluation
 
 FALSE_ALARM = 0.01
 """The chance that any of a run's trials confirms a target that is not reached."""
+CHECK_RISK = 0.1
 FEWEST = 30
 
 
@@ -31,6 +32,11 @@ def trial_passed(history: History) -> bool:
     """The k-th trial may err with the chance α / (k (k + 1)), and these add up to α (Lan and DeMets, 1983)."""
     looks = history.counts[Kind.TRIAL]
     return history.trial is not None and is_confirmed(history, history.trial, FALSE_ALARM / (looks * (looks + 1)))
+
+
+def check_agrees(history: History, check: Evaluation) -> bool:
+    """A small trial can miss a long tail altogether, so the final check must lean the same way."""
+    return is_confirmed(history, check, CHECK_RISK)
 
 
 def trial_samples(history: History) -> int:
