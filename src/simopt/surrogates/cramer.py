@@ -60,7 +60,7 @@ class CramerGan(Surrogate):
         real, one, other = self._seen(conditions, torch.cat([targets, pair]))
 
         def witness(seen: Tensor) -> Tensor:
-            return (seen - other).norm(dim=-1) - seen.norm(dim=-1)
+            return _length(seen - other) - _length(seen)
 
         share = torch.rand(1, len(real), 1, generator=self.generator, device=self.device, dtype=targets.dtype)
         between = torch.lerp(pair[:1].to(targets), targets, share).requires_grad_()
@@ -91,6 +91,11 @@ class CramerGan(Surrogate):
     def training_step(self, batch: Sequence[Tensor]) -> None:
         parts: Any = self.optimizers(), self.lr_schedulers()
         self.log("train/loss", self._update(self.scaled_batch(batch), *parts), prog_bar=True)
+
+
+def _length(vectors: Tensor) -> Tensor:
+    """The norm, with a second derivative at zero. In half precision, two draws can be exactly equal."""
+    return (vectors.square().sum(dim=-1) + 1e-12).sqrt()
 
 
 def _network(sizes: list[int]) -> nn.Sequential:
