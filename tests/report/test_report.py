@@ -87,12 +87,13 @@ def test_a_calibration_shows_its_fit_and_residuals(calibrated):
     assert residuals["traces"][0]["y"] == pytest.approx((np.array(simulated) - observed) / 0.02, abs=1e-3)
 
 
-@pytest.mark.parametrize(("designs", "advice"), [(16, "is likely to help"), (150, "is unlikely")])
-def test_it_says_whether_more_budget_would_help(tmp_path, designs, advice):
+@pytest.mark.parametrize(("method", "advice"), [("scout", "is likely to help"), ("auto", "is unlikely")])
+def test_it_says_whether_more_budget_would_help(tmp_path, method, advice):
     def simulate(psi, x, rng):
         return float(np.sum(np.arange(1, 6) * (psi - 1) ** 2))
 
-    simopt.minimize(simulate, [-2] * 5, [(-3, 3)] * 5, max_designs=designs, deterministic=True, run_dir=tmp_path)
+    options = {"max_designs": 40, "deterministic": True, "method": method, "run_dir": tmp_path}
+    simopt.minimize(simulate, [-2] * 5, [(-3, 3)] * 5, **options)
     assert f"More budget {advice}" in Page(write_report(tmp_path)).text
 
 
