@@ -9,8 +9,9 @@ install: .venv/installed
 fit: install
 	$(BIN)/python -m simopt fit --config ppo.yaml $(ARGS)
 
+# Three processes keep two cores busy while the tests of Slurm wait for their jobs.
 test: .venv/installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
