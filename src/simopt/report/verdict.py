@@ -7,7 +7,7 @@ import numpy as np
 from simopt.problem import Array
 from simopt.report import markup
 from simopt.report.markup import number, say, span, table
-from simopt.run.result import UNUSABLE, Stop
+from simopt.run.result import UNUSABLE, Stop, advice
 from simopt.run.stored import StoredRun
 
 FAULTS = {
@@ -26,10 +26,7 @@ def opening(run: StoredRun) -> str:
     usable = result is not None and result.stop not in UNUSABLE and math.isfinite(result.value)
     parts = [say(sentence(run), "verdict" if usable else "verdict bad")]
     if result is not None:
-        message = result.message
-        for warning in result.warnings:
-            message = message.replace(f" {warning}", "")
-        parts += [markup.warnings(result.warnings), say(message.partition("\n")[0])]
+        parts += [markup.warnings(result.warnings), say(advice(result).partition("\n")[0])]
     heading = (
         "Recommended design" if usable else "Last design (not a solution)" if result else "Design so far (not checked)"
     )

@@ -62,6 +62,14 @@ class Result:
     warnings: list[str] = field(default_factory=list)
 
 
+def advice(result: Result) -> str:
+    """The message without the sentences that are also warnings, for those who show both."""
+    message = result.message
+    for warning in result.warnings:
+        message = message.replace(f" {warning}", "")
+    return message
+
+
 def to_json(result: Result) -> dict[str, Any]:
     """The fields as strict JSON values: NaN and infinity become null."""
     value, *interval = _strict((result.value, *result.interval))

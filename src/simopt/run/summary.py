@@ -5,7 +5,7 @@ import textwrap
 from pathlib import Path
 
 from simopt.problem import Array, Problem
-from simopt.run.result import UNUSABLE, Result
+from simopt.run.result import UNUSABLE, Result, advice
 from simopt.run.watchers import Snapshot
 from simopt.simulation.kept import kept_folder
 
@@ -27,10 +27,7 @@ def summary(problem: Problem, result: Result, folder: Path | None) -> str:
     if problem.constraints:
         lines.append(f"Feasible: {'yes' if result.feasible else 'no'}")
     lines.append(f"Spent: {result.samples:,} samples at {result.designs:,} designs, in {result.calls:,} calls")
-    message = result.message
-    for warning in result.warnings:  # said once, below
-        message = message.replace(f" {warning}", "")
-    lines.append(message)
+    lines.append(advice(result))
     wrapper = textwrap.TextWrapper(WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
     lines += [wrapper.fill(f"Warning: {warning}") for warning in result.warnings]
     if kept := kept_folder(problem, result.psi):
