@@ -2,22 +2,23 @@
 # decides how much a later run still simulates. It needs no target, and PPO's episodes simulate nothing.
 seed_everything: 0
 trainer:
-  max_epochs: 12
-  check_val_every_n_epoch: 6
+  max_epochs: 24
+  check_val_every_n_epoch: 12
 model:
   kind: transfer
-  call_probability: 0.9
+  call_probability: 0.7
   hand_set_odds: false
   ppo:
+    gae_lambda: 0.7
     actor_updates: 20
-    actor_half_life: 8
+    actor_half_life: 12
     call_kl: 0.03
     size_kl: 0.06
     critic_first: true
     critic_rate: 0.01
     critic_updates: 20
-    critic_error: 0.01
+    critic_error: 0.0001
 data:
   problem: three_hump_family
-  episodes: 64
-  val_episodes: 96
+  episodes: 96
+  val_episodes: 256

@@ -126,7 +126,7 @@ class Learner:
                 rng = np.random.default_rng([members.seed, 9, number])
                 landscape = Landscape(self.surrogate, members[number], rng, WORLD_INPUTS)
                 self._worlds[number] = Worlds(Setting.of(landscape, rng))
-            return TransferGame(self._worlds[number], seed)
+            return TransferGame(self._worlds[number], seed, against_rule=batch.stage != "train")
 
         return Games(new, exploring=batch.stage == "train")
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import logsumexp
+from scipy.special import softmax
 
 from simopt.problem import Array
 from simopt.transfer.calibration import error_of
@@ -66,11 +66,13 @@ class Belief:
     Attributes:
         factors: (2, scores) on the standard deviation of the error's shape, and of its level.
         doubt: (scores,) the logarithm of the odds that the surrogate does not fit.
+        surprise: (scores,) the expected logarithm of the factor on the error's shape.
     """
 
     def __init__(self, prior: Discrepancy, seen: Forecast, residuals: Array, noise: Array) -> None:
         self.prior, self.seen, scores = prior, seen, len(prior.level)
         self.factors, self.doubt = np.ones((2, scores)), np.full(scores, -np.inf)
+        self.surprise = np.full(scores, softmax(LOG_ODDS) @ np.log(FACTORS))
         self._inverses, self._weights = np.zeros_like(noise), np.zeros((scores, len(seen)))
         among = prior.covariances(seen, seen)
         for score in np.flatnonzero(prior.level > 0) if len(seen) else ():
@@ -81,7 +83,9 @@ class Belief:
             row, column = np.unravel_index(evidence.argmax(), evidence.shape)
             unfit = np.maximum(FACTORS, FACTORS[:, None]) >= UNFIT
             self.factors[:, score] = FACTORS[row], FACTORS[column]
-            self.doubt[score] = logsumexp(evidence[unfit]) - logsumexp(evidence[~unfit])
+            odds = np.exp(evidence - evidence.max()) + 1e-300
+            self.doubt[score] = np.log(odds[unfit].sum() / odds[~unfit].sum())
+            self.surprise[score] = odds.sum(axis=1) @ np.log(FACTORS) / odds.sum()
             self._inverses[score] = np.linalg.inv(shapes[row] + FACTORS[column] ** 2) / unit**2
             self._weights[score] = self._inverses[score] @ y
 

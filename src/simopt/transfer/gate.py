@@ -23,12 +23,13 @@ FEWEST_IN_CALL = 3
 WIDTH = 1.0
 LARGEST_FACTOR = 2.5
 """On a logarithmic scale."""
+SURPRISE_UNIT, MOST_SURPRISE = 3.0, 4.0
 
 
 def observe(refinement: Refinement, whole: Allowance, left: Allowance) -> Array:
-    """Whether the call is the first, which is forced; the expected improvement; the factor by which the surrogate's
-    errors exceed their calibration; the best design's prior error; the noise of a usual design's mean; the shares of
-    the designs and of the samples that are left; and whether the best design has moved. Each varies by about 1."""
+    """Whether the call is the first, which is forced; the expected improvement; how far the surrogate's errors seem to
+    exceed their calibration; the best design's prior error; the noise of a usual design's mean; the shares of the
+    designs and of the samples that are left; and whether the best design has moved. Each varies by about 1."""
     setting, best = refinement.setting, refinement.best
     error, noise = (
         setting.error(refinement.candidates[[best]])[0, 0],
@@ -36,7 +37,7 @@ def observe(refinement: Refinement, whole: Allowance, left: Allowance) -> Array:
     )
     decades = np.log10(np.array([refinement.promise, error / setting.outlook.gap, noise / setting.outlook.gap]) + 1e-6)
     shares = np.array([left.designs / whole.designs, left.samples / whole.samples])
-    surprise = math.log(refinement.belief.factors[0, 0])
+    surprise = min(SURPRISE_UNIT * refinement.belief.surprise[0], MOST_SURPRISE)
     return np.r_[not refinement.calls, decades[0] + 3.5, surprise, decades[1:] + 2.5, 3 * shares - 1.5, best > 0]
 
 

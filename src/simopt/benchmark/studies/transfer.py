@@ -120,9 +120,7 @@ def transfer(runner: Runner) -> str:
 def _scores(runs: Runs, label: str, name: str) -> Array:
     """What the actor is trained on: decades of the gap, less a price for the samples."""
     budget = TENTH * (member(FAMILIES[name], 0).budget.samples or 0)
-    return np.array(
-        [score(gap, r["samples"] / budget) for gap, r in zip(gaps_of(runs)[label], runs[label], strict=True)]
-    )
+    return score(gaps_of(runs)[label], np.array([found["samples"] for found in runs[label]]) / budget)
 
 
 def changed(runner: Runner) -> str:
