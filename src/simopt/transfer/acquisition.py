@@ -27,6 +27,8 @@ OPENING, HELD_OUT = 0.14, 0.06
 SEARCH_SHARES = ((8, 40), (0.15, 0.6))
 """By the number of parameters, the share for one run of ``auto`` on all members at once. Where random designs say
 little, that run finds the good region."""
+SEARCH_RUNS = 8
+"""That run has up to this many times the designs of an ordinary one. It gains more from steps than from precision."""
 UNSURE = 0.15
 """The share of a round's designs that go where the ensemble's lower confidence bound is best."""
 RADII = (0.1, 3.0)
@@ -169,7 +171,7 @@ class Acquisition:
             first, inputs=_mixture([self.members[number].inputs for number in range(MEMBERS)]), fidelities=()
         )
         search = choose_search(replace(mixed, parallel=None), np.random.default_rng([self.seed, 6]))
-        end, designs = self.journal.spent + samples, min(samples // self.each, run_size(first)[1])
+        end, designs = self.journal.spent + samples, min(samples // self.each, SEARCH_RUNS * run_size(first)[1])
         while designs > 0 and not self.hurry and (left := min(end - self.journal.spent, self.left)) > 0:
             if (asked := search.ask(Allowance(left, designs))) is None or sum(len(r.x) for r in asked) > left:
                 return

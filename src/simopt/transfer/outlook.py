@@ -16,10 +16,12 @@ RISE = 0.03
 """The change of the objective over one axis of the region around an optimum, as a share of the opening gap."""
 ANOTHER_OPTIMUM = 0.2
 """In search units. Descents that end closer than this have found the same one."""
-MANY_PARAMETERS, ELITE, TRUSTED = 20, 40, 0.12
+MANY_PARAMETERS, ELITE, TRUSTED = 20, 40, 0.5
 """With more parameters than this, the training's designs are sparse, and a free descent ends in the surrogate's errors.
 It then starts from the mean of the best simulated designs, as the cross-entropy method would, and stays within this
 many of their standard deviations."""
+FEW_STARTS = 400
+"""The simulated designs that a single network screens."""
 NEARLY_MET = 0.1
 """In standard deviations of a constraint. Designs on both sides of an active one count among those best."""
 
@@ -76,10 +78,11 @@ def look_ahead(
         return scores
 
     rough, fine, box = scores_of(True), scores_of(False), box_of(landscape)
-    starts = landscape.anchors[: None if member is None else 400]
+    sparse = space.dimension > MANY_PARAMETERS
+    starts = landscape.anchors[: None if member is None or sparse else FEW_STARTS]
     starts = np.vstack([np.zeros(space.dimension), starts[space.valid(starts)]])
     screened = rough(starts)
-    order, sparse = ranking(screened), member is None and space.dimension > MANY_PARAMETERS
+    order = ranking(screened)
     starts, screened = starts[order], screened[order]
     if simulated_only:
         optima = starts[:64]
@@ -101,6 +104,6 @@ def look_ahead(
         return landscape.forecast(designs, rough=True, full=False, limits=False).mean[:, 0]
 
     axes = axes_around(objective, space, optima[0], RISE * gap)
-    if sparse and not simulated_only:
+    if sparse and member is None and not simulated_only:  # a fit explores beyond what a run trusts
         axes *= np.minimum(1, max(float(np.linalg.norm(reach)), LENGTHS[0]) / np.linalg.norm(axes, axis=0))
     return Outlook(optima, gap, axes, box)
