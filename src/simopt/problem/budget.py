@@ -9,6 +9,9 @@ from simopt.problem.arrays import as_count, as_number
 DESIGNS_PER_PARAMETER = 10
 """The usual size of a computer experiment (Loeppky, Sacks and Welch 2009). A budget with fewer is short."""
 
+USUAL_DESIGNS, USUAL_SAMPLES = 300, 100
+"""The designs of a run, and the samples at each, where the budget does not say."""
+
 
 @dataclass(frozen=True)
 class Budget:

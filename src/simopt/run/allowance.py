@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 
 from simopt.problem import Allowance, Budget
+from simopt.problem.budget import USUAL_DESIGNS, USUAL_SAMPLES
 from simopt.run.history import History, Kind
 
 CHECK_SHARE, SELECTION_SHARE = 0.1, 0.05
@@ -15,9 +16,6 @@ SPARE_RUNS = 3
 """The check's least, once runs have failed: one failure by chance must not leave the answer without a value."""
 FEWEST_FOR_SELECTION = 16
 """A smaller budget of samples cannot spare any to compare noisy designs."""
-USUAL_DESIGNS = 300
-USUAL_SAMPLES = 100
-"""Per design, where the budget does not say."""
 
 
 class Remaining:

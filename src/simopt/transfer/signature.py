@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from simopt.problem import Array, Objective, Parameter, Problem
+from simopt.problem.budget import USUAL_DESIGNS, USUAL_SAMPLES
 
 _PARAMETER_FIELDS = [field.name for field in fields(Parameter) if field.name != "written"]
-USUAL_SAMPLES, USUAL_DESIGNS = 30_000, 300
-"""The size of one run where the problem's budget is only a time."""
 SMALLEST_RUN, FEWEST_RUNS = 30, 4
 """A run is taken to be at most this fraction of the training, or these samples."""
 
@@ -128,7 +127,7 @@ class Signature:
 def run_size(problem: Problem) -> tuple[int, int]:
     """The samples and designs of one run on the problem's own budget."""
     budget = problem.budget
-    samples = budget.samples or (USUAL_SAMPLES // USUAL_DESIGNS) * (budget.designs or USUAL_DESIGNS)
+    samples = budget.samples or USUAL_SAMPLES * (budget.designs or USUAL_DESIGNS)
     return samples, min(samples, budget.designs or USUAL_DESIGNS)
 
 
