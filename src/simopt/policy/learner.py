@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from simopt.errors import SimoptError
 from simopt.policy.data import Episodes, Problems
 from simopt.policy.game import Games, Summary
+from simopt.policy.identity import Origin
 from simopt.policy.sample_folder import NAME, finish, open_journal
 from simopt.policy.transfer_game import TransferGame, Worlds
 from simopt.problem import Array
@@ -50,6 +52,22 @@ class Learner:
         self._members: Members | None = None
         self._worlds: dict[int, Worlds] = {}
         self._folder: Path | None = None
+
+    def check_data(self, kind: str, before: Origin | None, problems: Problems) -> None:
+        """Refuse a limit on samples that this ``kind`` of fit could not keep, after training on the data ``before``."""
+        if kind != "transfer":
+            if problems.samples is not None or problems.runs:
+                raise SimoptError(
+                    f"data.samples and data.runs are for the transfer kind, and the {kind} kind would "
+                    "simulate without a limit. Use --config transfer.yaml, or leave them out."
+                )
+            return
+        old, new = before.settings if before else {}, problems.origin.settings
+        if self.surrogate is not None and any(old.get(key) != new.get(key) for key in ("samples", "runs")):
+            raise SimoptError(
+                "This checkpoint's surrogate is finished, so data.samples and data.runs cannot change. To add samples, "
+                "begin a new fit with --data.runs and this fit's `samples` folder, and --data.samples for the new ones."
+            )
 
     def learn(self, problems: Problems, settings: FamilySettings, summaries: Sequence[Summary]) -> None:
         """From an iteration of the papers' episodes, and a replay of the earlier ones."""

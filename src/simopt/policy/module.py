@@ -1,12 +1,10 @@
 """The actor-critic as a LightningModule, trained by PPO."""
 
 import contextlib
-import copy
 import math
 import multiprocessing
 from collections.abc import Mapping
 from dataclasses import asdict
-from datetime import timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +19,7 @@ from simopt.errors import SimoptError, unknown
 from simopt.policy.callbacks import simulated
 from simopt.policy.checkpoint import FORMAT, KEY, upgraded
 from simopt.policy.data import Episodes, Problems
+from simopt.policy.devices import from_first, pooled
 from simopt.policy.environment import EpisodeCollector, SearchEnv
 from simopt.policy.game import Games, Summary
 from simopt.policy.gate import Networks
@@ -40,7 +39,6 @@ from simopt.transfer.settings import FamilySettings
 
 KEPT_DESIGNS = 1_600
 """Of an iteration of the papers' kinds, for the family surrogate."""
-PATIENCE = timedelta(days=365)
 
 
 class ActorCritic(lightning.LightningModule):
@@ -192,43 +190,25 @@ class ActorCritic(lightning.LightningModule):
             )
         if before is not None and not before.same_problem(origin):
             self.learner = Learner()
-        self._check_data(problems)
+        self.learner.check_data(self.spec.kind, before, problems)
         self.origin, self._resumed = origin, False
 
-    def _check_data(self, problems: Problems) -> None:
-        if self.spec.kind != "transfer":
-            if problems.samples is not None or problems.runs:
-                raise SimoptError(
-                    f"data.samples and data.runs are for the transfer kind, and the {self.spec.kind} kind would "
-                    "simulate without a limit. Use --config transfer.yaml, or leave them out."
-                )
-            return
-        before, now = self.origin.settings if self.origin else {}, problems.origin.settings
-        if self.learner.surrogate is not None and any(before.get(k) != now.get(k) for k in ("samples", "runs")):
-            raise SimoptError(
-                "This checkpoint's surrogate is finished, so data.samples and data.runs cannot change. To add samples, "
-                "begin a new fit with --data.runs and this fit's `samples` folder, and --data.samples for the new ones."
-            )
-
     def _acquire(self, problems: Problems) -> None:
-        """The first device simulates, and the others wait for as long as that takes."""
         trainer = self.trainer
         folders = Path(trainer.log_dir or trainer.default_root_dir), Path(trainer.default_root_dir)
-        patient = torch.distributed.new_group(backend="gloo", timeout=PATIENCE) if trainer.world_size > 1 else None
 
         def report(samples: int, accuracy: Accuracy) -> None:
             for logger in trainer.loggers:
                 logger.log_metrics(_figures(accuracy, "surrogate/"), samples)
 
+        def simulate() -> dict[str, Any]:
+            self.samples += self.learner.acquire(problems, self.family, folders, partial(simulated, trainer), report)
+            return self._record()
+
         with single_precision(self.device), own_threads():
-            if trainer.is_global_zero:
-                self.samples += self.learner.acquire(
-                    problems, self.family, folders, partial(simulated, trainer), report
-                )
-            if patient is not None:
-                torch.distributed.broadcast_object_list(found := [self._record()], group=patient)
-                if not trainer.is_global_zero:
-                    self._take_record(found[0])
+            record = from_first(trainer, simulate)
+            if not trainer.is_global_zero:
+                self._take_record(record)
 
     def _play(self, batch: Episodes) -> tuple[list[Summary], TensorDictBase]:
         spec, problems = self.spec, batch.problems
@@ -246,7 +226,7 @@ class ActorCritic(lightning.LightningModule):
                 self._collector = EpisodeCollector(env, self.actor, spec.observations)
             with contextlib.closing(self._games(batch, threads)) as games:
                 played = self._collector.collect(games, dict(seeds[self.global_rank :: self.trainer.world_size]))
-        summaries, steps = zip(*(episode for _, episode in sorted(self._pool(played).items())), strict=True)
+        summaries, steps = zip(*(episode for _, episode in sorted(pooled(self.trainer, played).items())), strict=True)
         if self.trainer.state.fn == "fit":
             self.samples += sum(summary.samples for summary in summaries)
         return list(summaries), TensorDictBase.cat(steps).to(self.device)
@@ -268,15 +248,6 @@ class ActorCritic(lightning.LightningModule):
             # Half precision cannot tell neighbouring designs apart.
             dtype=torch.promote_types(next(self.actor.parameters()).dtype, torch.float32),
         )
-
-    def _pool(self, mine: dict[int, Any]) -> dict[int, Any]:
-        """Every device's episodes."""
-        if self.trainer.world_size == 1:
-            return mine
-        shares: list[Any] = [None] * self.trainer.world_size
-        with torch.inference_mode(False):
-            torch.distributed.all_gather_object(shares, copy.deepcopy(mine))
-        return {number: episode for share in shares for number, episode in share.items()}
 
     def _descend(self, which: int, loss: Tensor) -> None:
         optimizers: Any = self.optimizers()
