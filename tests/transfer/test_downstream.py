@@ -111,3 +111,10 @@ def test_a_prior_guides_a_run_through_the_same_surrogate(tmp_path):
         solve(centre, max_samples=1_000, max_designs=40, run_dir=folder)
     result = solve(0.5, max_samples=100, max_designs=6, prior=folders)
     assert result.guidance["source"] == "prior" and result.psi == pytest.approx([0.5, -0.5], abs=0.15)
+
+
+@pytest.mark.parametrize(("load", "gust"), [(1.3, -0.7), (2.9, -0.3)])
+def test_a_whole_budget_on_the_same_simulator_raises_no_false_alarm(policy, mast, load, gust):
+    arguments = mast.arguments(load, gust)
+    result = simopt.minimize(mast.simulate, **arguments, max_samples=1500, max_designs=150, policy=policy)
+    assert result.guidance["trusted"] and mast.gap(result.psi, load, gust) < 0.005

@@ -1,4 +1,4 @@
-"""The episodes that the transfer kind is trained on."""
+"""The episodes that the transfer kind is trained on, and the refinement that they share with real runs."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from simopt.policy.transfer_game import TransferGame, Worlds
 from simopt.problem_file import open_family
 from simopt.transfer import gate
 from simopt.transfer.landscape import Landscape
-from simopt.transfer.refinement import Setting
+from simopt.transfer.refinement import Refinement, Setting
 
 GO, STOP = np.array([1.0, 0, 0]), np.zeros(3)
 
@@ -60,3 +60,24 @@ def test_the_rule_ties_with_itself_and_stopping_earns_nothing(worlds):
     game = TransferGame(worlds, 3, against_rule=False)
     first, (last, summary) = game.step(GO)[0], game.step(STOP)
     assert (last, summary.reward) == (0, first)
+
+
+def believing(setting, errors):
+    """A refinement that has measured these errors of the objective at all its candidates, almost without noise."""
+    refinement, count = Refinement(setting), len(setting.candidates)
+    noise = np.tile((1e-3 * setting.outlook.gap) ** 2 * np.eye(count), (2, 1, 1))
+    refinement.believe(setting.candidates, np.column_stack([errors, np.zeros(count)]), noise)
+    return refinement
+
+
+def test_a_gross_error_at_one_poor_design_does_not_discredit_the_surrogate_near_the_optimum(worlds):
+    setting = worlds.setting
+    poorest = setting.candidates.mean[:, 0] == setting.candidates.mean[:, 0].max()
+    refinement = believing(setting, setting.outlook.gap * poorest)
+    assert not refinement.unfit and refinement.belief.factors[0, 0] <= 1
+
+
+def test_a_small_tilt_over_many_designs_does(worlds):
+    setting = worlds.setting
+    along = (setting.candidates.designs - setting.candidates.designs[0])[:, 1]
+    assert believing(setting, 0.15 * setting.outlook.gap * along).unfit

@@ -22,8 +22,7 @@ PARTS = ((0.45, 5.0), (0.25, 1.5), (0.03, 0.05))
 FACTORS = 2.0 ** np.array([-1, 0, 1, 2, 3, 4.5, 6, 9])
 LOG_ODDS = -1.5 * np.minimum(np.abs(np.log2(FACTORS)), 4)
 """The prior of the factors on the error's standard deviation."""
-UNFIT = 8.0
-"""A factor of this or more is no error of the usual kind."""
+_CHANCES = softmax(LOG_ODDS + LOG_ODDS[:, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +64,12 @@ class Belief:
 
     Attributes:
         factors: (2, scores) on the standard deviation of the error's shape, and of its level.
-        doubt: (scores,) the logarithm of the odds that the surrogate does not fit.
-        surprise: (scores,) the expected logarithm of the factor on the error's shape.
+        chances: (scores, factors, factors) the probability of each pair of ``FACTORS``, likewise.
     """
 
     def __init__(self, prior: Discrepancy, seen: Forecast, residuals: Array, noise: Array) -> None:
         self.prior, self.seen, scores = prior, seen, len(prior.level)
-        self.factors, self.doubt = np.ones((2, scores)), np.full(scores, -np.inf)
-        self.surprise = np.full(scores, softmax(LOG_ODDS) @ np.log(FACTORS))
+        self.factors, self.chances = np.ones((2, scores)), np.tile(_CHANCES, (scores, 1, 1))
         self._inverses, self._weights = np.zeros_like(noise), np.zeros((scores, len(seen)))
         among = prior.covariances(seen, seen)
         for score in np.flatnonzero(prior.level > 0) if len(seen) else ():
@@ -81,13 +78,18 @@ class Belief:
             shapes[:, range(len(y)), range(len(y))] *= 1 + 1e-8
             evidence = _evidence(shapes, y / unit) + LOG_ODDS + LOG_ODDS[:, None]
             row, column = np.unravel_index(evidence.argmax(), evidence.shape)
-            unfit = np.maximum(FACTORS, FACTORS[:, None]) >= UNFIT
-            self.factors[:, score] = FACTORS[row], FACTORS[column]
-            odds = np.exp(evidence - evidence.max()) + 1e-300
-            self.doubt[score] = np.log(odds[unfit].sum() / odds[~unfit].sum())
-            self.surprise[score] = odds.sum(axis=1) @ np.log(FACTORS) / odds.sum()
+            self.factors[:, score], self.chances[score] = (FACTORS[row], FACTORS[column]), softmax(evidence)
             self._inverses[score] = np.linalg.inv(shapes[row] + FACTORS[column] ** 2) / unit**2
             self._weights[score] = self._inverses[score] @ y
+
+    @property
+    def surprise(self) -> float:
+        """The expected logarithm of the factor on the shape of the objective's error."""
+        return float(self.chances[0].sum(axis=1) @ np.log(FACTORS))
+
+    def chance_beyond(self, shape: float, level: float) -> Array:
+        """(scores,): the probability that either factor is at least the given one."""
+        return np.asarray(self.chances[:, np.logical_or.outer(shape <= FACTORS, level <= FACTORS)].sum(axis=1))
 
     def _prior(self, first: Forecast, second: Forecast) -> Array:
         shape, level = self.factors[0] ** 2, (self.factors[1] * self.prior.level) ** 2

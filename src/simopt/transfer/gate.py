@@ -37,7 +37,7 @@ def observe(refinement: Refinement, whole: Allowance, left: Allowance) -> Array:
     )
     decades = np.log10(np.array([refinement.promise, error / setting.outlook.gap, noise / setting.outlook.gap]) + 1e-6)
     shares = np.array([left.designs / whole.designs, left.samples / whole.samples])
-    surprise = min(SURPRISE_UNIT * refinement.belief.surprise[0], MOST_SURPRISE)
+    surprise = min(SURPRISE_UNIT * refinement.belief.surprise, MOST_SURPRISE)
     return np.r_[not refinement.calls, decades[0] + 3.5, surprise, decades[1:] + 2.5, 3 * shares - 1.5, best > 0]
 
 

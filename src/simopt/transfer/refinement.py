@@ -25,7 +25,14 @@ STRATIFIED = 0.3
 """About the share of the inputs' variance that is left in the mean of a stratified check."""
 CHECK_SHARE = 0.11
 """The final check's samples over the search's."""
-UNFIT_ODDS = math.log(100)
+NEAR, FAR_ERROR = 0.1, 0.3
+"""A design is far if it is predicted or measured to be worse than the best by more than the first share of the opening
+gap. The second share of the rest counts as noise: the surrogate is trained and calibrated near the optima, and a narrow
+ridge that it misses elsewhere says nothing about its errors there."""
+UNFIT, SURE = 8.0, 0.99
+"""A surrogate is unfit if its errors are this many times the calibrated ones, with this probability."""
+MANY_SEEN, UNFIT_THROUGHOUT, LIKELY = 50, 4.0, 0.5
+"""Over this many designs no single one can mislead, so a smaller factor and less certainty do for the objective."""
 MATTERS = 0.03
 """An error below this share of the opening gap, or of a constraint's range, never makes the surrogate unfit."""
 SHARE_OF_RUN, FEWEST_DESIGNS = 0.1, 12
@@ -100,8 +107,17 @@ class Refinement:
 
     def believe(self, seen: Forecast, residuals: Array, noise: Array) -> None:
         """Take all the measurements so far."""
-        self.belief = Belief(self.setting.prior, seen, residuals, noise)
+        self._measured = seen, residuals, noise
+        self.belief = self._belief(NEAR)
         self._rank()
+
+    def _belief(self, near: float) -> Belief:
+        """Designs count as far from the share ``near`` of the opening gap on."""
+        seen, residuals, noise = self._measured
+        values, noise = seen.mean[:, 0] + np.outer([0, 1], residuals[:, 0]), noise.copy()
+        excess = (values - values.min(axis=1, keepdims=True, initial=np.inf)).max(axis=0)
+        noise[0] += np.diag((FAR_ERROR * np.maximum(excess - near * self.setting.outlook.gap, 0)) ** 2)
+        return Belief(self.setting.prior, seen, residuals, noise)
 
     def add(self, candidate: Forecast) -> None:
         if not (self.candidates.designs == candidate.designs).all(axis=1).any():
@@ -148,12 +164,12 @@ class Refinement:
     @property
     def unfit(self) -> bool:
         """Whether the measurements show errors that are both beyond the calibration and large enough to matter."""
-        belief = self.belief
-        if not (doubted := belief.doubt > UNFIT_ODDS).any():
-            return False
-        return bool(
-            (doubted & (np.abs(belief.correction(belief.seen)).max(axis=0) > MATTERS * self.setting.ranges)).any()
-        )
+        many = len(self.belief.seen) >= MANY_SEEN
+        belief = self._belief(0.0 if many else math.inf)  # a short run has little but its far designs to go by
+        doubted = belief.chance_beyond(UNFIT, UNFIT) > SURE
+        doubted[0] |= many and belief.chance_beyond(UNFIT_THROUGHOUT, UNFIT)[0] > LIKELY
+        large = np.abs(belief.correction(belief.seen)).max(axis=0, initial=0) > MATTERS * self.setting.ranges
+        return bool((large & doubted).any())
 
     def noise(self, samples: int) -> Array:
         """(candidates,): the variance of the objective's mean that common random numbers do not cancel."""

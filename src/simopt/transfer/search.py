@@ -31,7 +31,7 @@ its optimum, and finds a valley that has opened since the training."""
 EXACT_DESIGNS = 2
 """Without noise, the refinement ends after this many times d + 1 designs."""
 MOST_MEASURED = 300
-GROWTH = 1.3
+GROWTH = 1.2
 """Once ``auto`` has taken over, the belief is renewed whenever the samples have grown by this factor."""
 CLEARLY = 0.5
 """The standard deviations by which the refinement's best design must then beat ``auto``'s, to be the answer."""
