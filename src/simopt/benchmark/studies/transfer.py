@@ -25,7 +25,8 @@ FAMILIES = {
     "ngspice filter": str(FILTER),
 }
 PAPERS = "three-hump, ppo.yaml"
-SEEDS = range(12)
+MEMBERS, FEWER_MEMBERS = 24, 12
+"""The second for the muon shield, whose runs are slow, and for changed simulators."""
 TRAINING_RUNS, TENTH = 20, 0.1
 GOOD_ENOUGH = {TENTH: 5e-3, 1.0: 2e-3}
 """By the share of the budget: a gap that passes whatever the cold run's is."""
@@ -57,11 +58,12 @@ def trained(runner: Runner, name: str) -> dict[str, Any]:
 def measured(runner: Runner, name: str, arms: list[str] | None = None) -> Runs:
     """Each arm's runs. The checkpoint's gate is one of the controls, so its runs are not made twice."""
     family, checkpoint = FAMILIES[name.partition(",")[0]], trained(runner, name)
+    seeds = range(FEWER_MEMBERS if name == "muon shield" else MEMBERS)
     runs: Runs = {}
     for label in arms or [label for label in ARMS if name != PAPERS or label not in (ACTOR, UNTRAINED)]:
         arm, share = ARMS[label]
         arm = ("actor" if checkpoint["actor"] else "rule") if label == SHORT else arm
-        work: list[dict[str, Any]] = [{"family": family, "seed": seed, "arm": arm, "share": share} for seed in SEEDS]
+        work: list[dict[str, Any]] = [{"family": family, "seed": seed, "arm": arm, "share": share} for seed in seeds]
         if arm == "pycma":  # from the mean of the cold results on the other members
             optima = np.array([found["psi"] for found in runs[COLD]])
             work = [each | {"start": np.delete(optima, row, 0).mean(0).tolist()} for row, each in enumerate(work)]
@@ -82,21 +84,24 @@ def gaps_of(runs: Runs) -> dict[str, Array]:
     return {label: np.where(np.isinf(found), 1.0, (found - best) / (starts - best)) for label, found in values.items()}
 
 
+def _installed() -> list[str]:
+    return [name for name in FAMILIES if name != "ngspice filter" or (FILTER.is_file() and shutil.which("ngspice"))]
+
+
 def transfer(runner: Runner) -> str:
-    names = [
-        name
-        for name in (*FAMILIES, PAPERS)
-        if name != "ngspice filter" or (FILTER.is_file() and shutil.which("ngspice"))
-    ]
+    names = [*_installed(), PAPERS]
     columns: dict[str, dict[str, str]] = {}
     leads: dict[str, list[float]] = {RULE: [], UNTRAINED: []}
     for name in names:
         runs, checkpoint = measured(runner, name), trained(runner, name)
-        medians = {label: float(np.median(gaps)) for label, gaps in gaps_of(runs).items()}
+        gaps = gaps_of(runs)
+        medians = {label: float(np.median(found)) for label, found in gaps.items()}
         column = columns[name] = {label: f"{100 * median:.2g}" for label, median in medians.items()}
         for label in (WHOLE, SHORT):
             column[label] += "" if medians[label] <= max(medians[COLD], GOOD_ENOUGH[ARMS[label][1]]) else " (missed)"
-        spent = {label: np.mean([found["samples"] for found in runs[label]]) for label in (COLD, SHORT)}
+            excess = mean_and_error(100 * (gaps[label] - gaps[COLD]))
+            column[f"mean over cold: {label.partition(', ')[2]}"] = "{:+.2f} ± {:.2f}".format(*excess)
+        spent = {label: np.mean([found["samples"] for found in each]) for label, each in runs.items()}
         column["gate in the checkpoint"] = "actor" if checkpoint["actor"] else "hand-written"
         column["runs that called it unfit"] = str(
             sum(not r["trusted"] for label in (WHOLE, SHORT) for r in runs[label])
@@ -104,9 +109,11 @@ def transfer(runner: Runner) -> str:
         column["training samples"] = f"{checkpoint['samples']:,}"
         column["problems until it has paid"] = f"{math.ceil(checkpoint['samples'] / (spent[COLD] - spent[SHORT])):,}"
         column["CPU seconds of the fit"] = f"{checkpoint['seconds']:.0f}"
+        if name != PAPERS:
+            column["actor's samples over the hand-written gate's"] = f"{spent[ACTOR] / spent[RULE]:.2f}"
         for control, found in leads.items() if name != PAPERS else ():
             found += (lead := _scores(runs, ACTOR, name) - _scores(runs, control, name)).tolist()
-            column[f"actor's lead over the {control.partition(',')[0]}"] = "{:+.2f} ± {:.2f}".format(
+            column[f"actor's lead over the {control.partition(',')[0]}"] = "{:+.3f} ± {:.3f}".format(
                 *mean_and_error(lead)
             )
     body = [[row, *(column.get(row, "") for column in columns.values())] for row in columns[names[0]]]
@@ -125,15 +132,16 @@ def _scores(runs: Runs, label: str, name: str) -> Array:
 
 def changed(runner: Runner) -> str:
     """Each member gets one of the changes, and the whole budget."""
-    body = []
-    for name in ("three-hump", "Rosenbrock", "office"):
-        work = [{"family": FAMILIES[name], "seed": seed, "change": CHANGES[seed % len(CHANGES)]} for seed in SEEDS]
+    body, seeds = [], range(FEWER_MEMBERS)
+    for name in _installed():
+        work = [{"family": FAMILIES[name], "seed": seed, "change": CHANGES[seed % len(CHANGES)]} for seed in seeds]
         path = trained(runner, name)["path"]
         runs = {
             "cold": runner.map(run, [each | {"arm": "cold"} for each in work]),
             "stale": runner.map(run, [each | {"arm": "checkpoint", "checkpoint": path} for each in work]),
         }
-        gaps = gaps_of(runs | measured(runner, name, [COLD, WHOLE]))  # which have the same optima
+        unchanged = measured(runner, name, [COLD, WHOLE])  # which have the same optima
+        gaps = gaps_of(runs | {label: found[:FEWER_MEMBERS] for label, found in unchanged.items()})
         mean, error = mean_and_error(np.log(np.maximum(gaps["stale"], FLOOR) / np.maximum(gaps["cold"], FLOOR)))
         warned = [sum(not r["trusted"] for r in runs["stale"][first :: len(CHANGES)]) for first in range(len(CHANGES))]
         medians = (f"{100 * np.median(gaps[arm]):.2g}" for arm in runs)
@@ -142,7 +150,7 @@ def changed(runner: Runner) -> str:
                 name,
                 *medians,
                 f"{math.exp(mean):.2f} ({error:.2f})",
-                *(f"{n} of {len(SEEDS) // len(CHANGES)}" for n in warned),
+                *(f"{n} of {len(seeds) // len(CHANGES)}" for n in warned),
             ]
         )
     header = ["family", "cold gap, %", "with the checkpoint", "ratio (log error)", *(f"warned: {c}" for c in CHANGES)]
@@ -160,7 +168,7 @@ def engines(runner: Runner) -> str:
 
 
 def _room(family: str, first: list[float], second: list[float]) -> list[str]:
-    found = antenna.compare(built_in(family, engine="sionna").member(SEEDS[0]), np.array(first), np.array(second))
+    found = antenna.compare(built_in(family, engine="sionna").member(0), np.array(first), np.array(second))
     return [
         f"{found.first:.2f} dBm",
         f"{found.second:.2f} dBm",
@@ -169,5 +177,5 @@ def _room(family: str, first: list[float], second: list[float]) -> list[str]:
 
 
 def _shield(family: str, first: list[float], second: list[float]) -> list[str]:
-    scores = shield.compare(built_in(family, engine="geant4").member(SEEDS[0]), np.array(first), np.array(second))
+    scores = shield.compare(built_in(family, engine="geant4").member(0), np.array(first), np.array(second))
     return [*(with_interval(found.loss, found.interval, ".2g") for found in scores), ""]
