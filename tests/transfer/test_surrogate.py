@@ -127,3 +127,9 @@ def test_rare_events_are_predicted_at_their_true_rate_although_thinning_favours_
     surrogate = FamilySurrogate(Signature.of(problem, (), ["y"]), FamilySettings(2, 12, 4))
     surrogate.fit(Samples.joined(parts), 200)
     assert surrogate.predict([[-0.7], [0.7]]).mean[:, 0] == pytest.approx(0.01 * np.exp([-0.7, 0.7]), rel=0.25)
+
+
+def test_its_mean_loss_over_inputs_is_the_closed_form(policy, mast):
+    designs, winds = np.array([[2.7, 0.5, 3, 1, 2.4], [2.0, 0, 3, 1, 1.5]]), np.array([[0.0], [0.3], [0.6]])
+    expected = [mast.cost(psi, winds[:, 0]).mean() for psi in designs]
+    assert policy.surrogate.mean_losses(designs, winds) == pytest.approx(expected, abs=0.05)

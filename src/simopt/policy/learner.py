@@ -34,6 +34,7 @@ REPLAY_DESIGNS, REPLAY_ROWS, REPLAY_CELLS = 1_000, 24, 300_000
 """Limits on the earlier iterations' samples, which every checkpoint holds."""
 KEPT_SHARE, FEWEST_KEPT, BEST_RANKS = 0.2, 64, 0.02
 """How many of an iteration's designs are learned from, and the share of the best that count about equally."""
+RANKING_INPUTS = 48
 WORLDS = {"train": 10, "val": 6, "test": 8}
 """The members that each stage's episodes are played on."""
 WORLD_INPUTS = 256
@@ -81,7 +82,7 @@ class Learner:
         self._iterations += 1
         rng, slowing = np.random.default_rng([problems.seed, 8, self._iterations]), self._iterations**-0.5
         steps = min(len(fresh) + len(self._replay or ()), math.ceil(FIRST_SHARE * slowing * settings.steps))
-        fresh = _promising(fresh, self.surrogate.signature, rng)
+        fresh = _promising(fresh, self.surrogate, rng)
         samples = Samples.joined([fresh] if self._replay is None else [self._replay, fresh])
         self.surrogate.fit(samples, steps, slowing)
         # Reservoir sampling: every iteration so far keeps about an equal share.
@@ -177,12 +178,19 @@ class Learner:
         return learner
 
 
-def _promising(samples: Samples, signature: Signature, rng: np.random.Generator) -> Samples:
+def _promising(samples: Samples, surrogate: FamilySurrogate, rng: np.random.Generator) -> Samples:
     """Mostly the best designs, by rank as in prioritised replay (Schaul et al., 2016). An episode ends at its target,
-    so few of its designs are near the optimum. Under conditions, the members' losses cannot be compared."""
-    if signature.conditions:
+    so few of its designs are near the optimum. Under conditions, the members' losses cannot be compared.
+
+    The surrogate ranks them as soon as it can. Their own means would favour the designs whose noise was lucky.
+    """
+    if surrogate.signature.conditions:
         return samples
-    rank = samples.means(samples.y[:, signature.loss]).argsort().argsort() / len(samples)
+    if surrogate.steps_taken:
+        losses = surrogate.mean_losses(samples.psi, samples.x[rng.integers(len(samples.x), size=RANKING_INPUTS)])
+    else:
+        losses = samples.means(samples.y[:, surrogate.signature.loss])
+    rank = losses.argsort().argsort() / len(samples)
     return _drawn(samples, (rank + BEST_RANKS) ** -2, max(FEWEST_KEPT, int(KEPT_SHARE * len(samples))), rng)
 
 

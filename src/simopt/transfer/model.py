@@ -184,6 +184,14 @@ class FamilyModel(lightning.LightningModule):
         parts = network.shift + network.scale * mean, size * slope, size * deviation, logit[..., 0].sigmoid().double()
         return Rows(*(part.cpu().numpy() for part in parts))
 
+    @torch.no_grad()
+    def mean_losses(self, psi: Array, x: Array) -> Array:
+        """At each of ``psi``, over all of ``x``."""
+        network, loss = self.network, self.signature.loss
+        a, b = network.of_designs(self.tensor(self.signature.features(psi))), network.of_inputs(self.tensor(x))
+        mean = network.link(network.crossed(a, b, loss), loss)[0].mean((0, 2)).double()
+        return np.asarray((network.shift[loss] + network.scale[loss] * mean).cpu())
+
     def tensor(self, values: Array) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self.device)
 
