@@ -24,7 +24,8 @@ BUDGETS = (0.5, 2.0)
 """The range of an episode's samples, and of its designs, over those that a refinement is planned for."""
 WORLD_ODDS = softmax(0.7 * LOG_ODDS - 0.3 * np.maximum(np.log2(FACTORS) - 3, 0))
 """How often the errors are each of ``FACTORS`` times the calibrated ones: large more often than a run expects."""
-PLAYED_ODDS = softmax(np.log(WORLD_ODDS) + 0.75 * np.log(np.minimum(FACTORS, 16)))
+TILT, MOST_TILTED = 0.75, 16
+PLAYED_ODDS = softmax(np.log(WORLD_ODDS) + TILT * np.log(np.minimum(FACTORS, MOST_TILTED)))
 """How often each factor on the errors' shape is played. The rare, large ones hold most of what there is to gain, so
 they are played more often and weighted less (importance sampling)."""
 DRAWS = 128

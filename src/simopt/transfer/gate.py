@@ -24,6 +24,7 @@ WIDTH = 1.0
 LARGEST_FACTOR = 2.5
 """On a logarithmic scale."""
 SURPRISE_UNIT, MOST_SURPRISE = 3.0, 4.0
+"""The scale and the limit of the observed surprise, which is a logarithm."""
 
 
 def observe(refinement: Refinement, whole: Allowance, left: Allowance) -> Array:
